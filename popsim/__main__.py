@@ -1,0 +1,5 @@
+import sys
+
+from popsim.cli import main
+
+sys.exit(main())

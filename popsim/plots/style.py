@@ -1,0 +1,26 @@
+"""The look that all figures share, and how they are saved."""
+
+import os
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from popsim.io.atomic import atomic_path
+
+# The Okabe-Ito palette, which readers with colour-vision deficiency can tell apart.
+BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, BLACK = "#CC79A7", "#56B4E9", "#000000"
+PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK)
+LAYER_COLOURS = {"granular": BLUE, "supragranular": ORANGE, "infragranular": GREEN}
+
+
+def new_figure(width_in: float, height_in: float) -> Figure:
+    """A figure outside pyplot, so that it needs no display and leaves no global state."""
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> Path:
+    """Write a figure atomically, in the format that the file's suffix names."""
+    with atomic_path(path) as partial:
+        figure.savefig(partial, format=Path(path).suffix.lstrip(".") or "png", dpi=130)
+    return Path(path)

@@ -1,0 +1,1 @@
+"""Published findings, and the measurements that check popsim against them."""

@@ -1,0 +1,63 @@
+"""A published finding, and the form that a measurement of it takes."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One published result. `published` and `accept` are text for the report."""
+
+    id: str
+    subject: str  # "model", "macaque" or "cat"
+    source: str
+    measure: str
+    published: str
+    accept: str
+
+
+@dataclass(frozen=True)
+class Check:
+    """One number and its accepted range. An ordering is a difference that must be above 0.
+
+    `scale` is a change in the number that would matter; it makes margins comparable in calibration.
+    """
+
+    value: float
+    low: float = -math.inf
+    high: float = math.inf
+    scale: float = 1.0
+    strict: bool = False
+
+    @property
+    def margin(self) -> float:
+        """How far inside the range the value lies, in units of `scale`; negative outside."""
+        return min(self.value - self.low, self.high - self.value) / self.scale
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.margin > 0 if self.strict else self.margin >= 0)
+
+
+def between(value: float, low: float, high: float) -> Check:
+    return Check(float(value), low, high, scale=(high - low) / 2)
+
+
+def within(value: float, target: float, tolerance: float) -> Check:
+    return between(value, target - tolerance, target + tolerance)
+
+
+def exceeds(larger: float, smaller: float, scale: float = 1.0) -> Check:
+    return Check(float(larger) - float(smaller), low=0.0, scale=scale, strict=True)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What popsim gives for a finding: `value` is the text for the report, in the order of `published`."""
+
+    value: str
+    checks: tuple[Check, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks)
