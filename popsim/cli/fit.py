@@ -1,0 +1,235 @@
+"""`popsim fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from popsim.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Repeated = Annotated[list[str] | None, Parameter(negative=())]
+UNITS_LISTED = 10
+
+
+def fit(
+    table: Path,
+    /,
+    *,
+    model: str,
+    out: Path | None = None,
+    plot: Path | None = None,
+    fix: Repeated = None,
+    free: Repeated = None,
+    bound: Repeated = None,
+    dominance: Literal["joint", "monocular", "none"] | None = None,
+    eye: Literal["left", "right", "both", "dominant", "non-dominant"] | None = None,
+    starts: int = 8,
+    bootstrap: int = 0,
+    confidence: float = 0.95,
+    compare: Repeated = None,
+    folds: int = 10,
+    seed: int = 0,
+    by: Repeated = None,
+    columns: Annotated[list[str] | None, Parameter(name=["--columns", "--column"], negative=())] = None,
+    contrast_unit: Literal["fraction", "percent"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    variable: str | None = None,
+    window_ms: Annotated[tuple[float, float] | None, Parameter(negative=())] = None,
+    threads: int | None = None,
+) -> None:
+    """Fit a contrast-response or binocular model to every unit of a table or a simulation.
+
+    Parameters
+    ----------
+    table
+        CSV, TSV, xlsx or NetCDF, with the columns unit, response, and contrast (or contrast_left and
+        contrast_right); or a result of popsim simulate.
+    model
+        naka-rushton, supersaturating, binocular-average, binocular-sum, binocular-quadratic,
+        binocular-normalization, response-gain or contrast-gain.
+    out
+        Write a row for each unit to this .csv, .tsv, .xlsx or .nc file.
+    plot
+        Draw fits over the data in this .png, .pdf or .svg file.
+    fix
+        Hold a parameter, as n=2. Repeat for more.
+    free
+        Give baseline to fit it, instead of taking the mean blank response.
+    bound
+        Bound a parameter, as c50=0.05:0.5. Repeat for more.
+    dominance
+        How a binocular rule gets w: fitted with the rest (the default), from monocular data, or set to 1.
+    eye
+        Which conditions of two-eye data a model of one contrast is fitted to.
+    starts
+        Searches for each unit.
+    bootstrap
+        Resamples for confidence intervals, such as 1000.
+    confidence
+        Level of those intervals.
+    compare
+        Another model to compare by cross-validation. Repeat for more.
+    folds
+        Folds of the cross-validation.
+    seed
+        Seed of the bootstrap and the folds.
+    by
+        A label whose values are fitted separately instead of pooled. Repeat for more.
+    columns
+        Your name for a column, as unit=Cell. Repeat for more.
+    contrast_unit
+        The scale of contrast, where the table leaves it open.
+    decimal
+        The decimal mark, where the table leaves it open.
+    encoding
+        The text encoding, such as cp1250, if it is detected wrongly.
+    sheet
+        The sheet of a workbook that has several tables.
+    variable
+        Which variable of a simulation to fit, such as rate or mua.
+    window_ms
+        Start and stop of the time to average a simulation over. By default from 0 to its end.
+    threads
+        Threads to use. By default all cores.
+    """
+    from popsim import fitting
+    from popsim.fitting.catalogue import built_in
+    from popsim.io.atomic import check_writable
+    from popsim.io.tables import check_table_path, write_table
+
+    models = list(dict.fromkeys(built_in(name).name for name in [model, *(compare or [])]))
+    if out is not None:
+        check_table_path(out)
+        if out.exists() and table.exists() and out.samefile(table):
+            raise InputError(f"--out: {out} is the table being fitted; choose another name")
+    if plot is not None and check_writable(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot: {plot} must end in .png, .pdf or .svg")
+    options: dict[str, Any] = {
+        "fixed": {
+            name: text if name == "dominant_eye" else _number("--fix", name, text)
+            for name, text in _pairs("--fix", fix, "n=2").items()
+        },
+        "free": free or (),
+        "bounds": {
+            name: _range(name, text) for name, text in _pairs("--bound", bound, "c50=0.05:0.5").items()
+        },
+        "dominance": dominance,
+        "eye": eye,
+        "starts": starts,
+    }
+    responses = fitting.read_responses(
+        table,
+        by=by or (),
+        columns=_pairs("--columns", columns, "unit=Cell"),
+        contrast_unit=contrast_unit,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        variable=variable,
+        window_ms=window_ms,
+    )
+    scores = None
+    if compare:
+        candidates = {name: _shared_with(list(built_in(name).bounds), options) for name in models}
+        scores = fitting.cross_validate(responses, candidates, folds=folds, seed=seed, threads=threads)
+    fits = fitting.fit(
+        responses, model, **options, bootstrap=bootstrap, confidence=confidence, seed=seed, threads=threads
+    )
+    if scores is not None:
+        fits["best_model"] = scores["best_model"].variable
+        for name in models:
+            fits[f"cv_sse_{name.replace('-', '_')}"] = scores["cv_sse"].sel(model=name).variable
+    if out is not None:
+        write_table(fits, out)
+    print("\n".join([*_summary(fits), *(_comparison(scores) if scores is not None else [])]))
+    print(
+        f"Wrote {out}"
+        if out is not None
+        else "Nothing was saved; add --out FILE.csv to keep every unit's fit."
+    )
+    if plot is not None:
+        from popsim.plots.fits import plot_fits
+        from popsim.plots.style import save_figure
+
+        print(f"Wrote {save_figure(plot_fits(responses, fits), plot)}")
+
+
+def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
+    pairs = {}
+    for entry in entries or []:
+        parts = entry.split(",")
+        for part in parts if all("=" in part for part in parts) else [entry]:
+            name, equals, value = (text.strip() for text in part.partition("="))
+            if not (name and equals and value):
+                raise InputError(f"{option}: '{part}' must be NAME=VALUE, such as {example}")
+            pairs[name] = value
+    return pairs
+
+
+def _number(option: str, name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{option}: {name} must be a number, not '{text}'") from None
+
+
+def _range(name: str, text: str) -> tuple[float, float]:
+    limits = text.split(":" if ":" in text else ",")
+    if len(limits) != 2:
+        raise InputError(f"--bound: {name} needs LOWEST:HIGHEST, such as 0.05:0.5, not '{text}'")
+    return _number("--bound", name, limits[0]), _number("--bound", name, limits[1])
+
+
+def _shared_with(parameters: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """The options that apply to a compared model, which may lack some of the parameters."""
+    names = [*parameters, "dominant_eye"]
+    held = {
+        key: {name: v for name, v in options[key].items() if name in names} for key in ("fixed", "bounds")
+    }
+    return options | held | {"free": [name for name in options["free"] if name in names]}
+
+
+def _summary(fits: "xr.Dataset") -> list[str]:
+    import numpy as np
+
+    count, converged = fits["sse"].size, fits["converged"].values.ravel()
+    sizes = " x ".join(f"{size:,} {dim}" for dim, size in fits["sse"].sizes.items())
+    what = f"{count:,} unit{'s' * (count != 1)}" if fits["sse"].dims in ((), ("unit",)) else sizes
+    lines = [f"Fitted {fits.attrs['model']} to {what}; {converged.sum():,} converged."]
+    lines += [f"Note: {note}." for note in fits.attrs["notes"].splitlines()]
+    names = [*fits.attrs["parameters"].split(), "r2"]
+    if count <= UNITS_LISTED and fits["sse"].ndim:
+        rows = fits[[*names, *(["dominant_eye"] if "dominant_eye" in fits else []), "flags"]]
+        frame = rows.reset_coords(drop=True).to_dataframe().reset_index()
+        text = frame.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+        return [*lines, *(line.rstrip() for line in text.splitlines())]
+    if converged.any():
+        lines.append(f"{'':10}{'median':>10}   middle half")
+        for name in names:
+            low, median, high = np.quantile(fits[name].values.ravel()[converged], [0.25, 0.5, 0.75])
+            lines.append(f"{name:10}{median:>10.4g}   {low:.4g} to {high:.4g}")
+    flags = [flag for text in fits["flags"].values.ravel() if text for flag in text.split("; ")]
+    if flags:
+        tally = ", ".join(
+            f"{n:,} {flag}" for flag, n in zip(*np.unique(flags, return_counts=True), strict=True)
+        )
+        lines.append(f"Flagged {int((fits['flags'] != '').sum()):,}: {tally}.")
+    return lines
+
+
+def _comparison(scores: "xr.Dataset") -> list[str]:
+    import numpy as np
+
+    compared = scores["best_model"].values != ""
+    if not compared.any():
+        return ["No unit has enough conditions to cross-validate these models."]
+    lines = [f"{'Cross-validation':26}{'best for':>9}{'median held-out r2':>21}"]
+    for name, explained in zip(scores["model"].values, scores["cv_r2"].values, strict=True):
+        wins = int((scores["best_model"] == name).sum())
+        lines.append(f"{name:26}{wins:>9,}{np.median(np.asarray(explained)[compared]):>21.3f}")
+    return lines

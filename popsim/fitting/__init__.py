@@ -1,0 +1,8 @@
+"""Fit models to recorded or simulated responses, thousands of units at a time."""
+
+from popsim.fitting.catalogue import MODEL_NAMES
+from popsim.fitting.cross_validation import cross_validate
+from popsim.fitting.fitter import fit, predict
+from popsim.fitting.responses import Responses, read_responses
+
+__all__ = ["MODEL_NAMES", "Responses", "cross_validate", "fit", "predict", "read_responses"]

@@ -1,0 +1,305 @@
+"""`fit`: many units' parameters, with their errors and flags, as one Dataset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from popsim._version import __version__
+from popsim.analysis.selection import adjusted_r2, aicc
+from popsim.errors import InputError
+from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn
+from popsim.fitting.estimation import estimate, in_chunks
+from popsim.fitting.kernels import BASELINE, R_MAX
+from popsim.fitting.own_function import Function, OwnFunction
+from popsim.fitting.problem import DEFAULT_STARTS, Dominance, Eye, Problem, pose, whole_number
+from popsim.fitting.responses import Data, Reading, Responses, read_responses
+from popsim.fitting.uncertainty import bootstrap_intervals, standard_errors
+
+NOISY_BELOW_ADJUSTED_R2 = 0.5
+FEWEST_RESAMPLES = 20
+
+LONG_NAMES = {
+    "r_max": "response scale",
+    "c50": "semi-saturation contrast",
+    "n": "exponent",
+    "baseline": "response to a blank",
+    "s": "supersaturation exponent",
+    "w": "weight of the non-dominant eye",
+    "gain": "gain on the reference curve",
+}
+STATISTICS = {
+    "sse": "weighted squared error of the condition means",
+    "r2": "share of variance explained",
+    "adjusted_r2": "adjusted share of variance explained",
+    "aicc": "corrected Akaike information criterion",
+    "n_points": "conditions in the squared error",
+    "n_parameters": "parameters fitted to them",
+    "n_missing": "responses skipped as missing",
+    "converged": "the search settled on an optimum",
+    "at_bound": "a fitted parameter lies on its bound",
+    "undetermined": "the data do not determine a parameter",
+    "flat": "no response to contrast",
+    "noisy": f"adjusted R2 under {NOISY_BELOW_ADJUSTED_R2}",
+    "incomplete": "a condition has no response, or there are too few to fit",
+    "flags": "every flag, in words",
+}
+
+
+def fit(
+    data: Data,
+    model: str | Function,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    free: str | Sequence[str] = (),
+    bounds: Mapping[str, Bounds] | None = None,
+    initial: Mapping[str, float] | None = None,
+    dominance: Dominance | None = None,
+    eye: Eye | None = None,
+    starts: int = DEFAULT_STARTS,
+    bootstrap: int = 0,
+    confidence: float = 0.95,
+    seed: int = 0,
+    threads: int | None = None,
+    **reading: Unpack[Reading],
+) -> xr.Dataset:
+    """Fit a model to every unit by bounded, multi-start least squares, weighted by the number of trials.
+
+    The bounds and procedures are those of Mitchell (2024), sections 1.3.5 and 2.5.8. A unit that cannot be
+    fitted is flagged and never stops the others.
+
+    Parameters
+    ----------
+    data
+        A table, a simulator result or a labelled DataArray; see `read_responses`, which takes `reading`.
+    model
+        One of `MODEL_NAMES`, or your own `function(contrast, a, b, ...)` or
+        `function(contrast_left, contrast_right, a, b, ...)`.
+    fixed
+        Parameters to hold: a number, or a DataArray with a value for each unit. Also `dominant_eye`.
+    free
+        `"baseline"` fits the baseline, which is otherwise the mean blank response, or 0 without blanks.
+    bounds
+        `(lowest, highest)` for any parameter. Bounding the baseline frees it.
+    initial
+        First guesses for your own function, in place of its default arguments.
+    dominance
+        How a binocular rule gets `w`: `"joint"` (the default) fits it with the rest, `"monocular"` takes it
+        from the monocular conditions first, as the thesis does, and `"none"` sets it to 1.
+    eye
+        Which conditions of two-eye data a model of one contrast is fitted to.
+    starts
+        Searches for each unit. A joint fit makes this many for each choice of dominant eye.
+    bootstrap, confidence, seed
+        The number of resamples for the intervals `<parameter>_low` and `<parameter>_high`, their level, and
+        the seed of the resampling. Nothing else is random.
+
+    Returns
+    -------
+    The parameters, `<parameter>_se`, `sse`, `r2`, `adjusted_r2`, `aicc`, `converged` and the flags, on the
+    data's other dimensions. `attrs["notes"]` says what was converted, pooled or skipped.
+
+    >>> from popsim.models.contrast_response import NakaRushton
+    >>> contrast = xr.DataArray([0, 0.05, 0.1, 0.22, 0.45, 0.9], dims="condition")
+    >>> cells = NakaRushton(r_max=30, c50=xr.DataArray([0.1, 0.3], dims="unit"), n=2, baseline=4)
+    >>> fits = fit(cells(contrast).assign_coords(contrast=contrast), "naka-rushton")
+    >>> fits.c50.values.round(6).tolist()
+    [0.1, 0.3]
+    """
+    if whole_number("bootstrap", bootstrap, 0):
+        whole_number("bootstrap", bootstrap, FEWEST_RESAMPLES)
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence: must lie between 0 and 1, such as 0.95, not {confidence!r}")
+    whole_number("seed", seed, 0)
+    responses = read_responses(data, **reading)
+    problem = pose(
+        responses,
+        model,
+        fixed=fixed,
+        free=free,
+        bounds=bounds,
+        initial=initial,
+        dominance=dominance,
+        eye=eye,
+        starts=starts,
+    )
+    if taken := [name for name in problem.names if name in STATISTICS]:
+        raise InputError(f"model: a parameter cannot be called '{taken[0]}', which names a result")
+    found = in_chunks(
+        lambda chunk: _fit_chunk(problem, responses, chunk, bootstrap, confidence, seed),
+        problem,
+        1 + bootstrap,
+        threads,
+    )
+
+    variables = _parameter_variables(problem, found, responses.units)
+    statistics = _statistics(problem, responses, found)
+    variables |= {name: (statistics[name], {"long_name": text}) for name, text in STATISTICS.items()}
+    notes = list(responses.notes)
+    if problem.baseline_from_blank and (lacking := int(found["lacks_blank"].sum())):
+        notes.append(f"baseline set to 0 in {lacking:,} of {len(responses.mean):,} fits, which have no blank")
+    settings: dict[str, Any] = {"dominance": problem.dominance, "eye": eye, "starts": problem.starts}
+    settings |= {"bootstrap": bootstrap, "confidence": confidence, "seed": seed} if bootstrap else {}
+    attrs = {"model": problem.model.name, "parameters": " ".join(problem.names), "notes": "\n".join(notes)}
+    return labelled(responses, variables, attrs | {k: v for k, v in settings.items() if v is not None})
+
+
+def predict(fits: xr.Dataset, *contrasts: ArrayLike, model: Function | None = None) -> xr.DataArray:
+    """The fitted curves at one contrast, or at a left and a right one. Plain lists lie along `condition`.
+
+    Give `model` again if it was your own function. A gain model gives the curve with its gain applied.
+
+    >>> fits = xr.Dataset({"r_max": 10, "c50": 0.2, "n": 2, "baseline": 1}, attrs={"model": "naka-rushton"})
+    >>> predict(fits, [0, 0.2]).values.tolist()
+    [1.0, 6.0]
+    """
+    name = fits.attrs.get("model")
+    if model is None and name not in BUILT_IN:
+        raise InputError("model: these fits are not of a built-in model; pass the function that was fitted")
+    chosen = OwnFunction(model) if callable(model) else BUILT_IN[str(name)]
+    needed = 2 if chosen.design in ("binocular", "any two eyes") else 1
+    if len(contrasts) != needed:
+        raise InputError(
+            f"contrasts: {chosen.name} takes {'a left and a right contrast' if needed == 2 else 'one'}"
+        )
+    if any(np.ndim(c) > 1 and not isinstance(c, xr.DataArray) for c in contrasts):
+        raise InputError("contrasts: give a DataArray for more than one dimension")
+    eyes = [
+        c if isinstance(c, xr.DataArray) else xr.DataArray(c, dims=["condition"][: np.ndim(c)])
+        for c in contrasts
+    ]
+    values = {parameter: fits[parameter] for parameter in chosen.bounds}
+    if isinstance(chosen, OwnFunction):
+        arrays = xr.broadcast(*eyes, *values.values())
+        columns = np.stack([array.values.ravel() for array in arrays], axis=1).astype(float)
+        response = chosen.predict(columns[:, :needed, None], columns[:, needed:])
+        return arrays[-1].copy(data=response.reshape(arrays[-1].shape)).drop_attrs().rename("response")
+    # A flat unit has no shape, and needs none.
+    values = {key: value.where(value.notnull() | (fits["r_max"] != 0), 1.0) for key, value in values.items()}
+    if chosen.design == "binocular":
+        values["dominant_eye"] = xr.where(fits["dominant_eye"] == "right", "right", "left")
+    return chosen.equation(**values)(*eyes).drop_attrs(deep=False).rename("response")
+
+
+def labelled(
+    data: Responses, variables: Mapping[str, tuple[np.ndarray, dict[str, str]]], attrs: dict[str, Any]
+) -> xr.Dataset:
+    """Flat results on the data's dimensions. A label with a result's name gets the prefix `input_`."""
+    renamed = {name: f"input_{name}" for name in (*data.coords, *data.dims) if name in variables}
+    coords = data.coords
+    if clashes := {old: new for old, new in renamed.items() if old in coords}:
+        coords = coords.to_dataset().rename(clashes).coords
+    dims = tuple(renamed.get(dim, dim) for dim in data.dims)
+    return xr.Dataset(
+        {
+            name: xr.Variable(dims, values.reshape(data.shape), about)
+            for name, (values, about) in variables.items()
+        },
+        coords,
+        attrs | {"popsim_version": __version__},
+    )
+
+
+def _fit_chunk(
+    problem: Problem, data: Responses, chunk: slice, resamples: int, confidence: float, seed: int
+) -> dict[str, np.ndarray]:
+    units = problem.units.take(chunk)
+    fitted = estimate(problem, units)
+    used, values = units.weight > 0, fitted.values.copy()
+    failed = np.isnan(values).any(axis=1)
+    squares = np.where(used, units.weight * (units.response - fitted.prediction) ** 2, 0.0)
+    has_blank = (used & ~units.contrasts.any(axis=1)).any(axis=1)
+    freedom = (
+        (data.count[chunk] * used).sum(axis=1) - problem.free.sum() - problem.baseline_from_blank * has_blank
+    )
+    variance = (squares + data.scatter[chunk] * used).sum(axis=1) / np.where(freedom > 0, freedom, np.nan)
+    errors, undetermined = standard_errors(problem, units, fitted, np.where(failed, np.nan, variance))
+
+    weight = units.weight * problem.scored[chunk]
+    centre = (weight * units.response).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
+    total = (weight * (units.response - centre) ** 2).sum(axis=1)
+    constant = total <= 1e-24 * (weight * units.response**2).sum(axis=1)
+    sse = np.where(failed, np.nan, (squares * problem.scored[chunk]).sum(axis=1))
+    flat, shapeless = constant & ~failed, np.zeros(values.shape, bool)
+    if isinstance(problem.model, BuiltIn):
+        flat |= values[:, R_MAX] == 0
+        shapeless = (values[:, [R_MAX]] == 0) & problem.free
+        shapeless[:, [R_MAX, BASELINE]] = False
+        values[shapeless] = np.nan
+    found = {
+        "values": values,
+        "se": errors,
+        "right_dominant": fitted.right_dominant,
+        "sse": sse,
+        "r2": np.where(constant, np.nan, 1 - sse / total),
+        "n_points": (weight > 0).sum(axis=1),
+        "converged": fitted.converged & ~flat,
+        "bounded": problem.free & ((values <= units.lower) | (values >= units.upper)) & ~flat[:, None],
+        "undetermined": undetermined & ~(failed | flat)[:, None],
+        "flat": flat,
+        "incomplete": fitted.too_few | (problem.selected[chunk] & ~used).any(axis=1),
+        "lacks_blank": ~has_blank & ~failed,
+    }
+    if resamples:
+        limits = bootstrap_intervals(problem, data, chunk, fitted, resamples, confidence, seed)
+        found["low"], found["high"] = np.where(np.isnan(values) | undetermined, np.nan, limits)
+    return found
+
+
+def _parameter_variables(
+    problem: Problem, found: dict[str, np.ndarray], response_units: str
+) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    kinds = {
+        "values": "{}",
+        "se": "standard error of {}",
+        "low": "lower limit of {}",
+        "high": "upper limit of {}",
+    }
+    built_in = isinstance(problem.model, BuiltIn)
+    variables = {}
+    for kind, text in kinds.items():
+        for i, name in enumerate(problem.names if kind in found else ()):
+            about = {"long_name": text.format(LONG_NAMES[name] if built_in else name)}
+            if built_in and (units := response_units if name in ("r_max", "baseline") else "1"):
+                about["units"] = units
+            variables[name if kind == "values" else f"{name}_{kind}"] = found[kind][:, i], about
+        if kind == "values" and problem.model.design in ("binocular", "gain"):
+            unknown = np.isnan(found["values"]).any(axis=1) | (problem.dominance == "none")
+            if problem.model.design == "gain":
+                unknown |= (problem.selected == problem.scored).all(axis=1)
+            eyes = np.where(unknown, "", np.where(found["right_dominant"], "right", "left"))
+            variables["dominant_eye"] = eyes, {"long_name": "dominant eye"}
+    return variables
+
+
+def _statistics(problem: Problem, data: Responses, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    # A gain's reference curve is fitted to other conditions than those that it is scored on.
+    with_reference = problem.model.design == "gain" and problem.free[R_MAX:BASELINE].any()
+    n_parameters = np.full(len(data.mean), problem.free[-1] if with_reference else problem.free.sum(), int)
+    adjusted = adjusted_r2(found["r2"], found["n_points"], n_parameters)
+    noisy = (np.where(np.isnan(adjusted), found["r2"], adjusted) < NOISY_BELOW_ADJUSTED_R2) & ~found["flat"]
+    unfitted = np.isnan(found["sse"]) & found["incomplete"]
+    words = {
+        "not converged": ~found["converged"] & ~found["flat"] & ~unfitted,
+        "flat": found["flat"],
+        "noisy": noisy,
+        "incomplete": found["incomplete"],
+    }
+    words |= {f"{name} at bound": found["bounded"][:, i] for i, name in enumerate(problem.names)}
+    words |= {f"{name} undetermined": found["undetermined"][:, i] for i, name in enumerate(problem.names)}
+    raised, texts = np.stack(list(words.values()), axis=1), np.array(list(words))
+    flags = [""] * len(raised)
+    for unit in np.flatnonzero(raised.any(axis=1)):
+        flags[unit] = "; ".join(texts[raised[unit]])
+    return found | {
+        "adjusted_r2": adjusted,
+        "aicc": aicc(found["sse"], found["n_points"], n_parameters),
+        "n_parameters": n_parameters,
+        "n_missing": data.n_missing,
+        "at_bound": found["bounded"].any(axis=1),
+        "undetermined": found["undetermined"].any(axis=1),
+        "noisy": noisy,
+        "flags": np.array(flags),
+    }

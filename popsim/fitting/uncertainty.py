@@ -1,0 +1,110 @@
+"""Standard errors and bootstrap intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from popsim.fitting.estimation import Estimate, blank_shares, estimate
+from popsim.fitting.kernels import BASELINE, EXTRA
+from popsim.fitting.problem import Batch, Problem
+from popsim.fitting.responses import Responses
+
+# A parameter is undetermined when the others can stand in for all but this share of its effect.
+LEAST_OWN_EFFECT = 1e-10
+
+
+def standard_errors(
+    problem: Problem, units: Batch, fitted: Estimate, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each parameter's standard error given the noise `variance`, and whether the data leave it undetermined.
+
+    To first order every estimate is a weighted sum of the responses. Carrying those weights through the
+    stages counts the noise that a baseline from the blanks, or `w` from monocular data, passes on. With one
+    stage this is the usual `variance (J' W J)^-1`.
+    """
+    jacobian = np.where((units.weight > 0)[..., None] & np.isfinite(fitted.jacobian), fitted.jacobian, 0.0)
+    influence = np.zeros(jacobian.mT.shape)
+    undetermined = np.zeros(fitted.values.shape, bool)
+    if problem.baseline_from_blank:
+        influence[:, BASELINE] = blank_shares(units)
+    for stage in fitted.stages:
+        free = jacobian[..., stage.free]
+        weighted = (free * stage.weight[..., None]).mT
+        curvature = weighted @ free
+        size = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
+        size = np.where(size > 1e-150, size, 1.0)
+        scale = size[:, :, None] * size[:, None, :]
+        inverse = np.linalg.inv(np.nan_to_num(curvature / scale) + 1e-13 * np.eye(size.shape[1]))
+        undetermined[:, stage.free] = ~(np.abs(np.diagonal(inverse, axis1=1, axis2=2)) < 1 / LEAST_OWN_EFFECT)
+        direct = (inverse / scale) @ weighted
+        influence[:, stage.free] = direct - (direct @ jacobian[..., ~stage.free]) @ influence[:, ~stage.free]
+    spread = (influence**2 / np.where(units.weight > 0, units.weight, np.inf)[:, None]).sum(axis=2)
+    errors = np.sqrt(spread * variance[:, None])
+    return np.where(undetermined | (spread == 0), np.nan, errors), undetermined
+
+
+def bootstrap_intervals(
+    problem: Problem,
+    data: Responses,
+    chunk: slice,
+    fitted: Estimate,
+    resamples: int,
+    confidence: float,
+    seed: int,
+) -> np.ndarray:
+    """Percentile intervals (limit, unit, parameter). Each unit has its own random stream."""
+    numbers = np.arange(chunk.start, chunk.stop)
+    responses = [
+        _resample(problem, data, unit, prediction, resamples, np.random.default_rng([seed, unit]))
+        for unit, prediction in zip(numbers, fitted.prediction, strict=True)
+    ]
+    units = replace(problem.units.take(np.repeat(numbers, resamples)), response=np.concatenate(responses))
+    usable = np.isfinite(units.response).all(axis=1, keepdims=True)
+    units = replace(units, response=np.nan_to_num(units.response), weight=units.weight * usable)
+    again = estimate(problem, units)
+    values = again.values.reshape(numbers.size, resamples, -1)
+    if problem.model.design == "binocular" and problem.free[EXTRA]:
+        # A resample in which the other eye dominates has, as seen from this one, w at its upper bound.
+        switched = again.right_dominant.reshape(numbers.size, resamples) != fitted.right_dominant[:, None]
+        highest = np.where(np.isfinite(units.upper[0, EXTRA]), units.upper[0, EXTRA], values[..., EXTRA])
+        values[..., EXTRA] = np.where(switched & np.isfinite(values[..., EXTRA]), highest, values[..., EXTRA])
+    limits = np.full((2, *fitted.values.shape), np.nan)
+    for row, sample in enumerate(values):
+        if len(kept := sample[np.isfinite(sample).all(axis=1)]) > resamples // 2:
+            limits[:, row] = np.quantile(kept, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    return np.where(problem.estimated, limits, np.nan)
+
+
+def _resample(
+    problem: Problem,
+    data: Responses,
+    unit: int,
+    prediction: np.ndarray,
+    resamples: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """New means (resample, point): from the trials if every condition has several, else from residuals."""
+    used = problem.units.weight[unit] > 0
+    mean, weight, count = data.mean[unit, used], data.weight[unit, used], data.count[unit, used]
+    if data.trials is not None and used.any() and count.min() > 1:
+        freedom = int((count - 1).sum())
+        point = np.repeat(np.arange(count.size), count)
+        drawn = data.trials.first[unit, used][point] + rng.integers(
+            count[point], size=(resamples, point.size)
+        )
+        weights, edges = data.trials.weight[drawn], count.cumsum() - count
+        totals = np.add.reduceat(weights * data.trials.response[drawn], edges, axis=1)
+        centre = mean
+        noise = (totals / np.add.reduceat(weights, edges, axis=1) - mean) * np.sqrt(count / (count - 1))
+    else:
+        freedom = int(used.sum() - problem.estimated.sum())
+        if freedom < 1:
+            return np.full((resamples, used.size), np.nan)
+        centre = prediction[used]
+        residuals = (mean - centre) * np.sqrt(weight * mean.size / freedom)
+        signs = rng.choice([-1.0, 1.0], (resamples, mean.size))
+        noise = rng.choice(residuals, signs.shape) * signs / np.sqrt(weight)
+    # The noise level is itself uncertain. Drawing it too widens the intervals as Student's t does.
+    responses = np.zeros((resamples, used.size))
+    responses[:, used] = centre + noise * np.sqrt(freedom / rng.chisquare(freedom, (resamples, 1)))
+    return responses

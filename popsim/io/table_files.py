@@ -1,0 +1,193 @@
+"""Open a table file as a grid of cells, whatever its format, encoding and separator."""
+
+import codecs
+import csv
+import io
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import charset_normalizer
+import pandas as pd
+import xarray as xr
+
+from popsim.errors import InputError, suggest
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+HEADER_WITHIN_ROWS = 200
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950)] + [
+    "gbk",
+    "mac_roman",
+]
+
+HeaderScore = Callable[[Sequence[Any]], int]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The cells under a header. Their index is the row number that a spreadsheet would show."""
+
+    header: list[Any]
+    cells: pd.DataFrame
+    where: str
+    separator: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+def _read_bytes(path: Path, count: int = -1) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+
+
+def is_netcdf(path: Path) -> bool:
+    # Peeking at a pipe would use up its first bytes.
+    return path.is_file() and _read_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+@contextmanager
+def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
+    try:
+        dataset = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: is not a whole NetCDF file: {getattr(error, 'strerror', error)}") from None
+    with dataset:
+        yield dataset
+
+
+def read_grid(path: Path, score: HeaderScore, encoding: str | None, sheet: str | None) -> Grid:
+    """The header is the first of the rows that `score` rates highest. Content decides the format."""
+    raw = _read_bytes(path)
+    if raw.startswith(b"PK\x03\x04"):
+        return _read_workbook(path, raw, score, sheet)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or password-protected Excel file; save it as xlsx or CSV")
+    if sheet is not None:
+        raise InputError(f"sheet: {path} is not an xlsx workbook")
+    text, notes = _decode(path, raw, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+    if "\x00" in text:
+        raise InputError(f"{path}: is not a text table, an xlsx workbook or a NetCDF file")
+    if not text.strip():
+        raise InputError(f"{path}: is empty")
+    return _read_text(path, text, score, notes)
+
+
+def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    encoding = encoding or next(
+        (name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None
+    )
+    if encoding is None and b"\x00" in raw[:200]:
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+        if raw[:200].count(0) < len(raw[:200]) // 4:
+            raise InputError(f"{path}: is not a text table, an xlsx workbook or a NetCDF file")
+    try:
+        return raw.decode(encoding or "utf-8"), ()
+    except LookupError:
+        raise InputError(f"encoding: '{encoding}' is unknown; try utf-8, utf-16 or cp1252") from None
+    except UnicodeDecodeError as error:
+        row = raw[: error.start].decode(encoding or "utf-8", "ignore").count("\n") + 1
+        problem = InputError(
+            f"{path}, row {row}: is not {encoding or 'UTF-8'} text; give the encoding option"
+        )
+        if encoding:
+            raise problem from None
+    # Rows of digits say nothing about the code page, and would drown those that do.
+    telling = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 500))
+    matches = charset_normalizer.from_bytes(telling, cp_isolation=CODE_PAGES, threshold=0.5)
+    best = matches.best()
+    # A few accented letters fit many code pages; the Western one is then by far the likeliest.
+    western = best is None or any(
+        "cp1252" in match.could_be_from_charset and match.chaos <= best.chaos + 0.1 for match in matches
+    )
+    guess = "cp1252" if western or best is None else best.encoding
+    try:
+        return raw.decode(guess), (
+            f"not UTF-8: read as {guess}; if names look wrong, give the encoding option",
+        )
+    except UnicodeDecodeError:
+        raise problem from None
+
+
+def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]) -> Grid:
+    lines = text.split("\n")
+    candidates = []
+    for separator in SEPARATORS:
+        for row, line in enumerate(lines[:HEADER_WITHIN_ROWS]):
+            header = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+            named = sum(bool(cell.strip()) for cell in header)
+            candidates.append((score(header), named > 1, separator != " ", -row, named, separator, header))
+    *_, negative_row, _, separator, header = max(candidates)
+    first = 1 - negative_row
+    body = lines[first:]
+    if separator == " ":
+        body = [line.strip() for line in body]
+    width = max(len(header), 1 + max((line.count(separator) for line in body), default=0))
+    try:
+        cells = pd.read_csv(
+            io.StringIO("\n".join([separator.join("x" * width), *body])),
+            sep=separator,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            index_col=False,
+        )
+    except pd.errors.ParserError as error:
+        unclosed = next((first + i + 1 for i, line in enumerate(body) if line.count('"') % 2), None)
+        cause = f", row {unclosed}: a quotation mark is never closed" if unclosed else f": {error}"
+        raise InputError(f"{path}{cause}") from None
+    cells.index, cells.columns = cells.index + first + 1, range(width)
+    return Grid(header, cells, str(path), separator, notes)
+
+
+def _read_workbook(path: Path, raw: bytes, score: HeaderScore, sheet: str | None) -> Grid:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles, which are not read
+            sheets = pd.read_excel(
+                io.BytesIO(raw),
+                sheet_name=None,
+                header=None,
+                dtype=object,
+                na_filter=False,
+                engine="openpyxl",
+            )
+    except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer
+        raise InputError(f"{path}: is not a readable xlsx workbook: {error}") from None
+    if sheet is not None:
+        if sheet not in sheets:
+            raise InputError(f"sheet: {path} has no sheet '{sheet}'; {suggest(sheet, sheets)}")
+        sheets = {sheet: sheets[sheet]}
+    headers = {
+        name: max((score(cells), -row) for row, cells in enumerate(grid.head(HEADER_WITHIN_ROWS).to_numpy()))
+        for name, grid in sheets.items()
+        if len(grid)
+    }
+    if not headers:
+        raise InputError(f"{path}: is empty")
+    best = max(points for points, _ in headers.values())
+    tables = [name for name, (points, _) in headers.items() if points >= min(best, 3)]
+    if len(tables) > 1 and best >= 3:
+        raise InputError(
+            f"{path}: the sheets {', '.join(tables)} each hold a table; choose with the sheet option"
+        )
+    grid, row = sheets[tables[0]], -headers[tables[0]][1]
+    grid.index = grid.index + 1
+    where = f"{path}, sheet {tables[0]}" if len(sheets) > 1 or sheet else str(path)
+    return Grid(list(grid.iloc[row]), grid.iloc[row + 1 :], where)
