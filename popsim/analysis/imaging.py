@@ -1,0 +1,212 @@
+"""The spatial analyses of dye imaging in Sit et al. (2009): Gaussian fits and distance bins.
+
+Images have `x` and `y` in mm, and the blank already subtracted. NaN pixels (a vessel, a mask) are skipped.
+`popsim.analysis.edges` has the paper's analysis of time courses.
+"""
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import leastsq
+
+from popsim.analysis import _labels
+from popsim.analysis._labels import LABEL_DECIMALS, Floats
+from popsim.errors import InputError
+
+__all__ = ["distance_bins", "fit_gaussian", "fit_profile"]
+
+
+def fit_gaussian(image: xr.DataArray, *, centre_mm: tuple[float, float] | None = None) -> xr.Dataset:
+    """Fit an elongated 2-D Gaussian to each image.
+
+    Returns `amplitude`, `centre_x_mm`, `centre_y_mm`, `sigma_major_mm`, `sigma_minor_mm`, `angle_deg` (of
+    the major axis, from x towards y, -90 to 90), `r2` and `converged`. An image with no peak to fit is NaN.
+    The paper fits the mean over 160-260 ms, finds the centre from contrasts of 25% and more, and then
+    holds it fixed: pass it as `centre_mm = (x, y)`.
+
+    >>> x, y = (xr.DataArray(np.arange(-8.0, 9), {axis: np.arange(-8, 9)}) for axis in "xy")
+    >>> fit = fit_gaussian(np.exp(-0.5 * (x / 2.1) ** 2 - 0.5 * (y / 1.8) ** 2))
+    >>> round(float(fit.sigma_major_mm), 3), round(float(fit.sigma_minor_mm), 3)
+    (2.1, 1.8)
+    """
+    amplitude, centre, covariance, r2 = _fit_each(image, ("x", "y"), _centre(centre_mm))
+    xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
+    elongation = np.hypot(xx - yy, 2 * xy)
+    result = {
+        "amplitude": amplitude,
+        "centre_x_mm": centre[..., 0],
+        "centre_y_mm": centre[..., 1],
+        "sigma_major_mm": np.sqrt((xx + yy + elongation) / 2),
+        "sigma_minor_mm": np.sqrt((xx + yy - elongation) / 2),
+        "angle_deg": np.degrees(np.arctan2(2 * xy, xx - yy)) / 2,
+        "r2": r2,
+        "converged": np.isfinite(r2),
+    }
+    return xr.Dataset({name: _labels.without(image, ("x", "y"), values) for name, values in result.items()})
+
+
+def fit_profile(profile: xr.DataArray, dim: str = "x") -> xr.Dataset:
+    """Fit a Gaussian along one axis: `amplitude`, `centre_mm`, `sigma_mm`, `r2` and `converged`.
+
+    >>> x = xr.DataArray(np.arange(-8.0, 9), {"x": np.arange(-8, 9)})
+    >>> round(float(fit_profile(np.exp(-0.5 * (x / 2.1) ** 2)).sigma_mm), 3)
+    2.1
+    """
+    amplitude, centre, covariance, r2 = _fit_each(profile, (dim,), None)
+    result = {
+        "amplitude": amplitude,
+        "centre_mm": centre[..., 0],
+        "sigma_mm": np.sqrt(covariance[..., 0, 0]),
+        "r2": r2,
+        "converged": np.isfinite(r2),
+    }
+    return xr.Dataset({name: _labels.without(profile, (dim,), values) for name, values in result.items()})
+
+
+def distance_bins(
+    image: xr.DataArray,
+    *,
+    centre_mm: tuple[float, float] = (0.0, 0.0),
+    angle_deg: float = 0.0,
+    bin_mm: float = 0.5,
+    strip_mm: float = 1.0,
+    max_distance_mm: float = 3.0,
+) -> xr.DataArray:
+    """Average the pixels in rings about the centre that also lie in a strip along the major axis (Fig. 1C).
+
+    `distance_mm` is each ring's middle: 0.25 to 2.75 by default, as in the paper. A ring holds its inner
+    edge but not its outer one, and the strip holds both of its edges. The coordinates `n_pixels` and
+    `mean_distance_mm` say what each bin caught. Data without `y` are taken to lie along the major axis.
+
+    >>> x = np.arange(-2.95, 3, 0.1)
+    >>> distance_bins(xr.DataArray(abs(x), {"x": x})).values.round(2).tolist()
+    [0.25, 0.75, 1.25, 1.75, 2.25, 2.75]
+    """
+    _labels.require(image, "x")
+    _labels.require_number("angle_deg", angle_deg)
+    for name, length in (("bin_mm", bin_mm), ("strip_mm", strip_mm), ("max_distance_mm", max_distance_mm)):
+        _labels.require_number(name, length, positive=True)
+    count = int(max_distance_mm / bin_mm + 1e-9)
+    if count < 1:
+        raise InputError(f"max_distance_mm: must be at least bin_mm ({bin_mm:g}), not {max_distance_mm:g}")
+    dims = ("x", "y") if "y" in image.dims else ("x",)
+    points, values = _pixels(image, dims)
+    offset = points - np.asarray(_centre(centre_mm))[: len(dims)]
+    angle = np.radians(angle_deg)
+    across = offset @ [-np.sin(angle), np.cos(angle)] if len(dims) == 2 else np.zeros(len(offset))
+    distance = np.linalg.norm(offset, axis=1)
+    ring = np.floor((distance / bin_mm).round(LABEL_DECIMALS))
+    in_strip = (np.abs(across) - strip_mm / 2).round(LABEL_DECIMALS) <= 0
+    members = [in_strip & (ring == index) for index in range(count)]
+    for index, member in enumerate(members):
+        if not member.any():
+            raise InputError(
+                f"image: no pixel lies {index * bin_mm:g} to {(index + 1) * bin_mm:g} mm from the centre; "
+                "widen bin_mm or lower max_distance_mm"
+            )
+    caught = [values[..., member].astype(np.float64) for member in members]
+    with np.errstate(invalid="ignore"):
+        means = np.stack([np.nansum(part, -1) / (~np.isnan(part)).sum(-1) for part in caught], axis=-1)
+    rest = _labels.without(image, dims, means[..., 0])
+    return xr.DataArray(
+        means, rest.coords, (*rest.dims, "distance_mm"), image.name, image.attrs
+    ).assign_coords(
+        distance_mm=((np.arange(count) + 0.5) * bin_mm).round(LABEL_DECIMALS),
+        n_pixels=("distance_mm", [member.sum() for member in members]),
+        mean_distance_mm=("distance_mm", [distance[member].mean() for member in members]),
+    )
+
+
+def _centre(centre_mm: tuple[float, float] | None) -> Floats | None:
+    if centre_mm is None:
+        return None
+    try:
+        centre = np.array([float(value) for value in centre_mm])
+    except (TypeError, ValueError):
+        centre = np.array([])
+    if centre.size != 2 or not np.isfinite(centre).all():
+        raise InputError("centre_mm: must be two finite numbers, (x, y)")
+    return centre
+
+
+def _pixels(image: xr.DataArray, dims: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """Each pixel's position (pixel, axis), and the values with the pixels as their last axis."""
+    _labels.require(image, *dims)
+    axes = np.meshgrid(*(_labels.labels(image, dim) for dim in dims), indexing="ij")
+    points = np.stack([axis.ravel() for axis in axes], axis=1)
+    values = image.transpose(..., *dims).values
+    return points, values.reshape(*values.shape[: -len(dims)], len(points))
+
+
+def _fit_each(
+    image: xr.DataArray, dims: tuple[str, ...], centre: Floats | None
+) -> tuple[Floats, Floats, Floats, Floats]:
+    points, values = _pixels(image, dims)
+    for dim in dims:
+        if np.unique(image[dim]).size < 4:
+            raise InputError(f"{dim}: needs at least four positions to fit a Gaussian")
+    shape, rank = values.shape[:-1], len(dims)
+    amplitude, centres, covariance, r2 = (
+        np.full(shape + tail, np.nan) for tail in ((), (rank,), (rank, rank), ())
+    )
+    for place in np.ndindex(shape):
+        used = np.isfinite(values[place])
+        if fit := _fit_one(points[used], values[place][used].astype(np.float64), centre):
+            amplitude[place], centres[place], covariance[place], r2[place] = fit
+    return amplitude, centres, covariance, r2
+
+
+def _fit_one(
+    points: Floats, values: Floats, centre: Floats | None
+) -> tuple[float, Floats, Floats, float] | None:
+    """Fit `a exp(-|(p - centre) L|^2 / 2)`. A triangular L keeps the shape valid, with no angle to wrap."""
+    rank = points.shape[1]
+    rows, columns = np.tril_indices(rank)
+    if values.size <= 1 + rank + rows.size or np.ptp(values) == 0:
+        return None
+    scale = np.abs(values).max()
+    values = values / scale
+
+    def unpack(guess: Floats) -> tuple[Floats, Floats, Floats]:
+        factor = np.zeros((rank, rank))
+        factor[rows, columns] = guess[1 : 1 + rows.size]
+        middle = guess[-rank:] if centre is None else centre
+        return middle, factor, (points - middle) @ factor
+
+    def residual(guess: Floats) -> Floats:
+        return guess[0] * np.exp(-0.5 * (unpack(guess)[2] ** 2).sum(axis=1)) - values
+
+    def jacobian(guess: Floats) -> Floats:
+        middle, factor, whitened = unpack(guess)
+        bell = np.exp(-0.5 * (whitened**2).sum(axis=1, keepdims=True))
+        slopes = [-(points - middle)[:, rows] * whitened[:, columns]]
+        if centre is None:
+            slopes.append(whitened @ factor.T)
+        return np.hstack([bell, *(guess[0] * bell * slope for slope in slopes)])
+
+    amplitude, middle, sigma = _best_round_gaussian(points, values, centre)
+    start = np.concatenate([[amplitude], (rows == columns) / sigma, middle if centre is None else []])
+    guess, _, _, _, status = leastsq(residual, start, Dfun=jacobian, full_output=True)
+    middle, factor, _ = unpack(guess)
+    precision = factor @ factor.T
+    if status not in (1, 2, 3, 4) or not np.isfinite(guess).all() or np.linalg.cond(precision) > 1e12:
+        return None
+    r2 = 1 - (residual(guess) ** 2).mean() / values.var()
+    return guess[0] * scale, middle, np.linalg.inv(precision).astype(np.float64), r2
+
+
+def _best_round_gaussian(
+    points: Floats, values: Floats, centre: Floats | None
+) -> tuple[float, Floats, float]:
+    """A start that one noisy pixel cannot capture: the best of a few centres and widths."""
+    if centre is None:
+        weights = [values**2, values**4, np.abs(values) == 1]
+        middles = np.array([np.average(points, axis=0, weights=weight) for weight in weights])
+    else:
+        middles = centre[None]
+    sigmas = np.ptp(points, axis=0).max() / 2.0 ** np.arange(1, 7)
+    squared = ((points - middles[:, None]) ** 2).sum(axis=-1)
+    bells = np.exp(-0.5 * squared[:, None] / sigmas[:, None] ** 2)
+    match = bells @ values
+    amplitudes = match / np.maximum((bells**2).sum(axis=-1), 1e-12)
+    middle, sigma = np.unravel_index((amplitudes * match).argmax(), match.shape)
+    return amplitudes[middle, sigma], middles[middle], sigmas[sigma]
