@@ -22,7 +22,7 @@ CURVE_BOUNDS = {
     "n": (0.5, 7.0),
     "baseline": (-math.inf, math.inf),
 }
-CANDIDATES_PER_START = 6
+CANDIDATES_PER_START = 24
 
 
 class Model(Protocol):
@@ -127,14 +127,17 @@ def spread_evenly(count: int, dimensions: int) -> np.ndarray:
 def _candidates(starts: int, extra: str | None, only_gain: bool) -> np.ndarray:
     """Each start has its own band of c50, since local minima lie between neighbouring contrasts."""
     count = starts * CANDIDATES_PER_START
-    band, spread = (np.arange(count) + 0.5) / count, spread_evenly(count, 2)
+    band, spread = np.linspace(0, 1, count), spread_evenly(count, 2)
     points = np.zeros((count, kernels.SLOTS))
     points[:, kernels.LOG_C50] = math.log(0.01) * (1 - band)
-    points[:, kernels.N] = np.minimum(0.5 * 20 ** spread[:, 0], 7.0)
+    # A noisy unit's optimum is often on a bound, so a good share of the candidates are too.
+    points[:, kernels.N] = np.minimum(0.5 * 30 ** spread[:, 0], 7.0)
     if extra == "gain":
         points[:, kernels.EXTRA] = 100 ** (2 * band - 1) if only_gain else 1.0
     else:
-        points[:, kernels.EXTRA] = spread[:, 1] ** 2 + 1 if extra == "s" else 0.02 + 0.96 * spread[:, 1]
+        share = np.clip(1.4 * spread[:, 1] - 0.2, 0, 1)
+        # Not w = 0, where the quadratic rule has no slope.
+        points[:, kernels.EXTRA] = 1 + share if extra == "s" else 0.02 + 0.98 * share
     return points.reshape(starts, CANDIDATES_PER_START, kernels.SLOTS)
 
 

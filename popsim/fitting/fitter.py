@@ -1,5 +1,6 @@
 """`fit`: many units' parameters, with their errors and flags, as one Dataset."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -16,7 +17,7 @@ from popsim.fitting.kernels import BASELINE, R_MAX
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.problem import DEFAULT_STARTS, Dominance, Eye, Problem, pose, whole_number
 from popsim.fitting.responses import Data, Reading, Responses, read_responses
-from popsim.fitting.uncertainty import bootstrap_intervals, standard_errors
+from popsim.fitting.uncertainty import bootstrap_intervals, propagate_noise
 
 NOISY_BELOW_ADJUSTED_R2 = 0.5
 FEWEST_RESAMPLES = 20
@@ -173,9 +174,12 @@ def predict(fits: xr.Dataset, *contrasts: ArrayLike, model: Function | None = No
     values = {parameter: fits[parameter] for parameter in chosen.bounds}
     if isinstance(chosen, OwnFunction):
         arrays = xr.broadcast(*eyes, *values.values())
-        columns = np.stack([array.values.ravel() for array in arrays], axis=1).astype(float)
-        response = chosen.predict(columns[:, :needed, None], columns[:, needed:])
-        return arrays[-1].copy(data=response.reshape(arrays[-1].shape)).drop_attrs().rename("response")
+        along = [dim for dim in arrays[0].dims if dim not in fits.dims]
+        arrays = tuple(array.transpose(*along, ...) for array in arrays)
+        n_points = math.prod(arrays[0].shape[: len(along)])
+        grid = np.stack([array.values.reshape(n_points, -1).T for array in arrays], axis=1).astype(float)
+        response = chosen.predict(grid[:, :needed], grid[:, needed:, 0]).T.reshape(arrays[-1].shape)
+        return arrays[-1].copy(data=response).drop_attrs(deep=False).rename("response")
     # A flat unit has no shape, and needs none.
     values = {key: value.where(value.notnull() | (fits["r_max"] != 0), 1.0) for key, value in values.items()}
     if chosen.design == "binocular":
@@ -211,11 +215,12 @@ def _fit_chunk(
     failed = np.isnan(values).any(axis=1)
     squares = np.where(used, units.weight * (units.response - fitted.prediction) ** 2, 0.0)
     has_blank = (used & ~units.contrasts.any(axis=1)).any(axis=1)
-    freedom = (
-        (data.count[chunk] * used).sum(axis=1) - problem.free.sum() - problem.baseline_from_blank * has_blank
-    )
-    variance = (squares + data.scatter[chunk] * used).sum(axis=1) / np.where(freedom > 0, freedom, np.nan)
-    errors, undetermined = standard_errors(problem, units, fitted, np.where(failed, np.nan, variance))
+    variance, undetermined, expected_sse = propagate_noise(problem, units, fitted)
+    n_rows = (data.count[chunk] * used).sum(axis=1)
+    has_spare_rows = n_rows > problem.free.sum() + problem.baseline_from_blank * has_blank
+    # Trials show the noise directly, so their scatter joins the residuals of the means.
+    noise = (squares + data.scatter[chunk] * used).sum(axis=1) / (expected_sse + n_rows - used.sum(axis=1))
+    errors = np.sqrt(variance * np.where(has_spare_rows & ~failed, noise, np.nan)[:, None])
 
     weight = units.weight * problem.scored[chunk]
     centre = (weight * units.response).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
@@ -243,7 +248,7 @@ def _fit_chunk(
         "lacks_blank": ~has_blank & ~failed,
     }
     if resamples:
-        limits = bootstrap_intervals(problem, data, chunk, fitted, resamples, confidence, seed)
+        limits = bootstrap_intervals(problem, data, chunk, fitted, expected_sse, resamples, confidence, seed)
         found["low"], found["high"] = np.where(np.isnan(values) | undetermined, np.nan, limits)
     return found
 

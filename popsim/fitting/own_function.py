@@ -112,7 +112,10 @@ class OwnFunction:
     def _fastest_call(self, contrasts: np.ndarray, values: np.ndarray) -> Callable[..., np.ndarray]:
         """All rows in one call if that changes no answer; else a call a row, or a call a point."""
         values = values[np.linspace(0, len(values) - 1, 3).astype(int)] * [[1.0], [0.999], [0.998]]
-        sample = contrasts * np.array([1.0, 0.9, 0.8])[:, None, None]
+        # At least two points, since scalar code accepts an array of one.
+        sample = (
+            np.tile(contrasts, 1 if contrasts.shape[1] > 1 else 2) * np.array([1.0, 0.9, 0.8])[:, None, None]
+        )
         for slow in (self._by_row, self._by_point):
             try:
                 expected = slow(sample, values, strict=True)

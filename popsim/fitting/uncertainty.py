@@ -1,6 +1,7 @@
 """Standard errors and bootstrap intervals."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,20 @@ from popsim.fitting.responses import Responses
 LEAST_OWN_EFFECT = 1e-10
 
 
-def standard_errors(
-    problem: Problem, units: Batch, fitted: Estimate, variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's standard error given the noise `variance`, and whether the data leave it undetermined.
+class Propagation(NamedTuple):
+    """What noise of variance 1 in each trial does to a fit."""
 
-    To first order every estimate is a weighted sum of the responses. Carrying those weights through the
-    stages counts the noise that a baseline from the blanks, or `w` from monocular data, passes on. With one
-    stage this is the usual `variance (J' W J)^-1`.
+    variance: np.ndarray  # (unit, parameter); NaN where held or undetermined
+    undetermined: np.ndarray
+    expected_sse: np.ndarray  # (unit,)
+
+
+def propagate_noise(problem: Problem, units: Batch, fitted: Estimate) -> Propagation:
+    """Carry the responses' noise through every stage of the fit.
+
+    To first order every estimate is a weighted sum of the responses. Following those weights
+    counts the noise that a baseline from the blanks, or `w` from monocular data, passes on. With one stage
+    the results are the usual `(J' W J)^-1`, and points minus parameters.
     """
     jacobian = np.where((units.weight > 0)[..., None] & np.isfinite(fitted.jacobian), fitted.jacobian, 0.0)
     influence = np.zeros(jacobian.mT.shape)
@@ -38,9 +45,12 @@ def standard_errors(
         undetermined[:, stage.free] = ~(np.abs(np.diagonal(inverse, axis1=1, axis2=2)) < 1 / LEAST_OWN_EFFECT)
         direct = (inverse / scale) @ weighted
         influence[:, stage.free] = direct - (direct @ jacobian[..., ~stage.free]) @ influence[:, ~stage.free]
-    spread = (influence**2 / np.where(units.weight > 0, units.weight, np.inf)[:, None]).sum(axis=2)
-    errors = np.sqrt(spread * variance[:, None])
-    return np.where(undetermined | (spread == 0), np.nan, errors), undetermined
+    covariance = (influence / np.where(units.weight > 0, units.weight, np.inf)[:, None]) @ influence.mT
+    variance = np.diagonal(covariance, axis1=1, axis2=2)
+    absorbed = (influence * jacobian.mT).sum(axis=(1, 2))
+    passed_on = (covariance * ((jacobian * units.weight[..., None]).mT @ jacobian)).sum(axis=(1, 2))
+    expected_sse = (units.weight > 0).sum(axis=1) - 2 * absorbed + passed_on
+    return Propagation(np.where(undetermined | (variance == 0), np.nan, variance), undetermined, expected_sse)
 
 
 def bootstrap_intervals(
@@ -48,6 +58,7 @@ def bootstrap_intervals(
     data: Responses,
     chunk: slice,
     fitted: Estimate,
+    expected_sse: np.ndarray,
     resamples: int,
     confidence: float,
     seed: int,
@@ -55,8 +66,8 @@ def bootstrap_intervals(
     """Percentile intervals (limit, unit, parameter). Each unit has its own random stream."""
     numbers = np.arange(chunk.start, chunk.stop)
     responses = [
-        _resample(problem, data, unit, prediction, resamples, np.random.default_rng([seed, unit]))
-        for unit, prediction in zip(numbers, fitted.prediction, strict=True)
+        _resample(problem, data, unit, prediction, sse, resamples, np.random.default_rng([seed, unit]))
+        for unit, prediction, sse in zip(numbers, fitted.prediction, expected_sse, strict=True)
     ]
     units = replace(problem.units.take(np.repeat(numbers, resamples)), response=np.concatenate(responses))
     usable = np.isfinite(units.response).all(axis=1, keepdims=True)
@@ -80,6 +91,7 @@ def _resample(
     data: Responses,
     unit: int,
     prediction: np.ndarray,
+    expected_sse: float,
     resamples: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -101,7 +113,7 @@ def _resample(
         if freedom < 1:
             return np.full((resamples, used.size), np.nan)
         centre = prediction[used]
-        residuals = (mean - centre) * np.sqrt(weight * mean.size / freedom)
+        residuals = (mean - centre) * np.sqrt(weight * mean.size / expected_sse)
         signs = rng.choice([-1.0, 1.0], (resamples, mean.size))
         noise = rng.choice(residuals, signs.shape) * signs / np.sqrt(weight)
     # The noise level is itself uncertain. Drawing it too widens the intervals as Student's t does.
