@@ -17,6 +17,11 @@ def require_labelled(name: str, data: object) -> None:
         raise InputError(f"{name}: must hold numbers")
 
 
+def as_dataset(variables: dict[str, xr.DataArray]) -> xr.Dataset:
+    """Results as a Dataset. An inherited coordinate that has a result's name gives way to it."""
+    return xr.Dataset({name: v.drop_vars(list(variables), errors="ignore") for name, v in variables.items()})
+
+
 def coordinate(name: str, data: xr.DataArray, key: str) -> xr.DataArray:
     """A numeric coordinate of `data`, which the caller knows as `name`."""
     if key not in data.coords:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from popsim.analysis._crossed import coordinate, require_labelled, spread
+from popsim.analysis._crossed import as_dataset, coordinate, require_labelled, spread
 from popsim.errors import InputError, suggest
 from popsim.models._elementwise import checked_number, require_aligned
 
@@ -84,7 +84,7 @@ def split_gains(
         variables[f"{site}_gain"] = abs(part)
         variables[f"{site}_slope"] = gain_slope(part)
         variables[f"{site}_lag_deg"] = part.copy(data=np.angle(part.values, deg=True))
-    return xr.Dataset(variables, attrs={"reference_contrast": reference})
+    return as_dataset(variables).assign_attrs(reference_contrast=reference)
 
 
 def response_gain(
@@ -128,7 +128,7 @@ def response_gain(
         output_core_dims=[[]] * 4,
         keep_attrs=False,
     )
-    fit = xr.Dataset(dict(zip(("gain", "intercept", "gain_se", "r2"), columns, strict=True)))
+    fit = as_dataset(dict(zip(("gain", "intercept", "gain_se", "r2"), columns, strict=True)))
     return fit.transpose(*(dim for dim in y.dims if dim != over), ...)
 
 

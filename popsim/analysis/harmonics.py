@@ -10,7 +10,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from popsim.analysis._crossed import coordinate, phase_key, require_labelled, spread
+from popsim.analysis._crossed import as_dataset, coordinate, phase_key, require_labelled, spread
 from popsim.errors import InputError
 from popsim.models._elementwise import checked, checked_number, require_aligned
 
@@ -158,7 +158,7 @@ def disparity_modulation(response: xr.DataArray, phase: str | None = None) -> xr
         regress, tuning, input_core_dims=[[key]], output_core_dims=[[], [], []], keep_attrs=False
     )
     amplitude = np.hypot(cosine, sine)
-    return xr.Dataset(
+    return as_dataset(
         {
             "modulation": amplitude / mean.where(mean > 0),
             "amplitude": amplitude,

@@ -1,5 +1,6 @@
 """Fitting the binocular simple cell to complex F1 responses, as Truchard, Ohzawa & Freeman (2000) did."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -42,10 +43,11 @@ def fit_simple_cell(
     Whether it is a lag (`phase_sign` 1) or a lead (-1) is read from each cell's responses.
 
     The result has the variables of `split_gains`, standard errors of the gains and slopes (`_se`), the net
-    gains and lags (`net_varied_gain`, `net_fixed_lag_deg`, ...), `threshold`, `exponent`, `fitted` (complex),
-    `sse`, `residual_percent`, `n_points` (two for each F1), `n_parameters` and `converged`. Conditions that
-    show the fixed eye alone stay out of the fit and give `blank_gain`, that eye's relative gain at contrast
-    0. NaN is skipped; a cell that is silent or has too few phases gets NaN and `converged` False.
+    gains and lags (`net_varied_gain`, `net_fixed_lag_deg`, ...), `output_threshold`, `output_exponent`,
+    `fitted` (complex), `sse`, `residual_percent`, `n_points` (two for each F1), `n_parameters` and
+    `converged`. Conditions that show the fixed eye alone stay out of the fit and give `blank_gain`, that
+    eye's relative gain at contrast 0. NaN is skipped; a cell that is silent or has too few phases gets NaN
+    and `converged` False.
 
     >>> from popsim.models.simple_cell import SimpleCell
     >>> contrast = xr.DataArray(np.repeat([0.05, 0.16, 0.5], 4), dims="condition")
@@ -66,18 +68,21 @@ def fit_simple_cell(
         raise InputError(
             f"f1: '{variant}' needs a 'trial' dimension of at least two, to estimate the variance"
         )
+    if "contrast" in f1.dims:
+        raise InputError("f1: contrast must be a coordinate on 'condition', not a dimension")
     block = read_block(f1, varied_eye, fixed_contrast, phase, shifted_eye)
     trials = (f1 if "trial" in f1.dims else f1.expand_dims("trial")).transpose(..., "trial", "condition")
-    cells = trials.real.isel(trial=slice(0), condition=slice(0)).sum(("trial", "condition"), keep_attrs=False)
-    results = _fit_cells(form, block, trials.values.reshape(cells.size, *trials.shape[-2:]).astype(complex))
+    cell_dims, cell_shape = trials.dims[:-2], trials.shape[:-2]
+    results = _fit_cells(
+        form, block, trials.values.reshape(math.prod(cell_shape), *trials.shape[-2:]).astype(complex)
+    )
 
     def labelled(name: str, *dims: str) -> xr.DataArray:
-        values = results[name].reshape((*cells.shape, *results[name].shape[1:]))
-        array = xr.DataArray(values, cells.coords, (*cells.dims, *dims))
+        values = results[name].reshape((*cell_shape, *results[name].shape[1:]))
+        array = xr.DataArray(values, dims=(*cell_dims, *dims))
         return array.assign_coords(contrast=block.contrasts) if "contrast" in dims else array
 
     # Along "estimate", the best fit is followed by its deviations, so that one split serves both.
-    cells = cells.drop_vars("contrast", errors="ignore")
     varied = labelled("varied", "estimate", "contrast") / block.contrasts
     fixed = labelled("fixed", "estimate", "contrast") / block.fixed_contrast
     reading: Any = variant if variant == "interocular-suppression" else "standard"
@@ -94,13 +99,17 @@ def fit_simple_cell(
     fixed_part = fit["binocular_gain" if reading == "standard" else "interocular_gain"]
     at_reference = (fit.net_fixed_gain / fixed_part).isel(contrast=-1, drop=True)
     fit["blank_gain"] = labelled("control") / block.fixed_contrast / at_reference
-    fit.update({name: labelled(name, "contrast") for name in ("threshold", "exponent")})
+    fit.update({f"output_{name}": labelled(name, "contrast") for name in ("threshold", "exponent")})
     fit.update({n: labelled(n) for n in ("phase_sign", "sse", "residual_percent", "n_points", "converged")})
     fit["n_parameters"] = sum(form.sizes(block.contrasts.size))
-    stimuli = {
-        key: c.variable for key, c in f1.coords.items() if c.dims == ("condition",) and key != "contrast"
-    }
-    fit["fitted"] = labelled("fitted", "condition").assign_coords(stimuli)
+    fit["fitted"] = labelled("fitted", "condition")
+    fit = fit.assign_coords(
+        {
+            key: c.variable
+            for key, c in f1.coords.items()
+            if key not in fit.variables and "trial" not in c.dims
+        }
+    )
     return fit.assign_attrs(variant=variant, varied_eye=block.varied_eye, fixed_contrast=block.fixed_contrast)
 
 

@@ -84,6 +84,11 @@ def test_conditions_are_matched_by_their_labels():
         response_gain(adapted, control.sortby("eye", ascending=False), "direction_deg")
 
 
+def test_a_label_named_like_a_result_gives_way():
+    response = (0.5 * CONTROL).assign_coords(gain=7)
+    assert response_gain(response, CONTROL, "direction_deg").gain == pytest.approx(0.5)
+
+
 def test_a_silent_reference_gives_nan():
     assert np.isnan(response_gain(CONTROL, 0 * CONTROL, "direction_deg").gain)
 

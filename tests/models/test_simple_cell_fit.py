@@ -50,7 +50,9 @@ def test_each_variant_of_table_1_recovers_its_own_cell(variant, changes, n_param
     assert fit.monocular_slope == pytest.approx(truth.monocular_slope, abs=1e-5)
     assert fit.binocular_slope == pytest.approx(truth.binocular_slope, abs=1e-5)
     for name in ("threshold", "exponent"):
-        np.testing.assert_allclose(fit[name], (getattr(truth, name) + 0 * CONTRAST)[::8], atol=1e-4)
+        np.testing.assert_allclose(
+            fit[f"output_{name}"], (getattr(truth, name) + 0 * CONTRAST)[::8], atol=1e-4
+        )
     top = fit.sel(contrast=0.5)
     assert (top.net_varied_gain, top.net_fixed_gain) == pytest.approx((16, 12), rel=1e-4)
     assert top.net_varied_lag_deg - top.net_fixed_lag_deg == pytest.approx(170)
@@ -110,7 +112,8 @@ def test_bad_cells_are_flagged_and_stop_nothing():
     good = record()
     cells = [good.where(PHASE != 90), 0 * good, good * np.nan, good.where(PHASE < 90), record(gain_fixed=0)]
     f1 = xr.concat(cells, "unit").assign_coords(unit=list("abcde"), layer=("unit", ["granular"] * 5))
-    fit = fit_simple_cell(f1.T)
+    fit = fit_simple_cell(f1.T.assign_coords(exponent=("unit", [3] * 5), sse=("unit", [-1] * 5)))
+    assert (fit.exponent == 3).all() and (fit.output_exponent[0] == 2).all() and fit.sse[0] >= 0
     assert fit.converged.values[:4].tolist() == [True, False, False, False]
     np.testing.assert_allclose(fit.monocular_slope, [-0.7] + [np.nan] * 4)
     assert "layer" in fit.coords and fit.n_points[0] == 70
