@@ -1,0 +1,120 @@
+"""Distributions for unit parameters.
+
+Each maps uniform quantiles to values, so a unit keeps its rank when a distribution's settings change.
+"""
+
+from abc import abstractmethod
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+from scipy import special
+
+from popsim.population.parameters import Parameter
+from popsim.schema import FieldError, NonNegative, Number, Positive, Table
+
+Floats = NDArray[np.float64]
+
+
+class Distribution(Table):
+    """Parameters with the same `group` share their quantiles, and so rise and fall together."""
+
+    group: str | None = None
+
+    @abstractmethod
+    def values_at(self, quantiles: Floats, parameter: Parameter) -> Floats: ...
+
+    @abstractmethod
+    def anchors(self) -> dict[str, Any]:
+        """The settings that must themselves be valid values of the parameter."""
+
+
+def _truncated_normal(quantiles: Floats, mean: float, sd: float, low: float, high: float) -> Floats:
+    if sd == 0:
+        return np.full_like(quantiles, mean)
+    first, last = special.ndtr((low - mean) / sd), special.ndtr((high - mean) / sd)
+    return np.clip(mean + sd * special.ndtri(first + quantiles * (last - first)), low, high)
+
+
+class _Bounded(Distribution):
+    low: Number | None = None
+    high: Number | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low is not None and self.high is not None and self.low > self.high:
+            raise FieldError("low", f"must not exceed high ({self.high:g}), and is {self.low:g}")
+        return self
+
+    def anchors(self) -> dict[str, Any]:
+        return self.model_dump(include={"low", "high", "mean", "median"}, exclude_none=True)
+
+    def bounds(self, parameter: Parameter) -> tuple[float, float]:
+        return (
+            parameter.low if self.low is None else self.low,
+            parameter.high if self.high is None else self.high,
+        )
+
+
+class Normal(_Bounded):
+    """A normal distribution, truncated to `low` and `high` or else to the parameter's valid range."""
+
+    distribution: Literal["normal"] = "normal"
+    mean: Number
+    sd: NonNegative
+
+    def values_at(self, quantiles: Floats, parameter: Parameter) -> Floats:
+        return _truncated_normal(quantiles, self.mean, self.sd, *self.bounds(parameter))
+
+
+class LogNormal(_Bounded):
+    """A log-normal distribution, truncated like `Normal`. `sigma` is the SD of the natural logarithm."""
+
+    distribution: Literal["lognormal"] = "lognormal"
+    median: Positive
+    sigma: NonNegative
+
+    def values_at(self, quantiles: Floats, parameter: Parameter) -> Floats:
+        low, high = np.log(np.maximum(self.bounds(parameter), 1e-300))
+        return np.exp(_truncated_normal(quantiles, np.log(self.median), self.sigma, low, high))
+
+
+class Uniform(_Bounded):
+    """A uniform distribution from `low` to `high`."""
+
+    distribution: Literal["uniform"] = "uniform"
+    low: Number
+    high: Number
+
+    def values_at(self, quantiles: Floats, parameter: Parameter) -> Floats:
+        return self.low + quantiles * (self.high - self.low)
+
+
+class Choice(Distribution):
+    """Draws from a list, such as measured values. In one `group`, equally long lists are drawn by row."""
+
+    distribution: Literal["choice"] = "choice"
+    values: Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], Field(min_length=1)]
+    weights: tuple[NonNegative, ...] | None = None
+
+    @model_validator(mode="after")
+    def _one_weight_each(self) -> Self:
+        if self.weights is not None and (len(self.weights) != len(self.values) or not sum(self.weights)):
+            raise FieldError("weights", f"must be {len(self.values)} numbers, one per value, not all 0")
+        return self
+
+    def anchors(self) -> dict[str, Any]:
+        return {"values": self.values}
+
+    def values_at(self, quantiles: Floats, parameter: Parameter) -> Floats:
+        edges = np.cumsum(self.weights or np.ones(len(self.values)))
+        return np.asarray(self.values)[np.searchsorted(edges[:-1] / edges[-1], quantiles, side="right")]
+
+
+DISTRIBUTIONS: dict[str, type[Table]] = {
+    "normal": Normal,
+    "lognormal": LogNormal,
+    "uniform": Uniform,
+    "choice": Choice,
+}

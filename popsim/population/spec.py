@@ -1,0 +1,101 @@
+"""The `[population]` table: a preset, and what is changed in it."""
+
+import tomllib
+from collections.abc import Mapping
+from functools import cache
+from importlib import resources
+from numbers import Real
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, field_validator
+
+from popsim.errors import suggest
+from popsim.limits import MAX_SHEET_MM, MAX_UNITS
+from popsim.population.distributions import DISTRIBUTIONS, Distribution
+from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, PARAMETERS, STAGES, WIRINGS
+from popsim.schema import FieldError, Number, Table, Whole, from_tagged_table, listed, one_of, plain
+
+PRESETS = ("macaque", "cat", "uniform")
+
+Setting = float | list[float] | Distribution
+_Scale = Annotated[Number, Field(ge=0.01, le=100)]
+
+
+def _checked_setting(name: str, value: Any) -> Setting:
+    if name not in PARAMETERS:
+        raise FieldError(name, f"unknown parameter; {suggest(name, PARAMETERS)}")
+    parameter, value = PARAMETERS[name], plain(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        parameter.check(name, float(value))
+        return float(value)
+    if name in LAYER_PARAMETERS:
+        raise FieldError(name, "is shared by a layer's units, so it must be one number")
+    if isinstance(value, list) and all(isinstance(item, Real) for item in value):
+        parameter.check(name, np.array(value, float))
+        return value
+    if not isinstance(value, Mapping | Distribution):
+        raise FieldError(name, "must be a number, a distribution or a list with one number per unit")
+    try:
+        distribution = from_tagged_table(value, "distribution", DISTRIBUTIONS)
+    except FieldError as error:
+        raise error.under(name) from None
+    for key, anchor in distribution.anchors().items():
+        parameter.check(f"{name}.{key}", anchor)
+    return distribution
+
+
+class Sheet(Table):
+    """What the whole sheet shares. A population keeps these in its attributes."""
+
+    size_mm: Annotated[Number, Field(ge=0.1, le=MAX_SHEET_MM)] = 6.0
+    magnification_x_mm_per_deg: _Scale = 3.0
+    magnification_y_mm_per_deg: _Scale = 3.0
+    stripe_width_mm: _Scale = 0.45
+    orientation_period_mm: _Scale = 0.75
+    wiring: Annotated[str, one_of(*WIRINGS)] = "M5"
+    disable: Annotated[tuple[Annotated[str, one_of(*STAGES)], ...], BeforeValidator(listed)] = ()
+
+
+class PopulationSpec(Sheet):
+    """A recipe for a population. See `make_population` for the keys."""
+
+    preset: Annotated[str, one_of(*PRESETS)] = "macaque"
+    n_units: Annotated[Whole, Field(ge=3, le=MAX_UNITS)] = 20_000
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    granular: dict[str, Any] = Field(default_factory=dict)
+    supragranular: dict[str, Any] = Field(default_factory=dict)
+    infragranular: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("parameters", *LAYERS)
+    @classmethod
+    def _valid_settings(cls, settings: dict[str, Any]) -> dict[str, Setting]:
+        return {name: _checked_setting(name, value) for name, value in settings.items()}
+
+    def changed(self, **changes: Any) -> "PopulationSpec":
+        """This recipe with more changes. One under `parameters` replaces earlier per-layer settings too."""
+        given = PopulationSpec(**changes)
+        merged = {key: getattr(spec, key) for spec in (self, given) for key in spec.model_fields_set}
+        merged["parameters"] = self.parameters | given.parameters
+        for layer in LAYERS:
+            kept = {name: old for name, old in getattr(self, layer).items() if name not in given.parameters}
+            merged[layer] = kept | getattr(given, layer)
+        return PopulationSpec(**merged)
+
+    def resolved(self) -> "PopulationSpec":
+        """The same population with every setting spelled out, so that it no longer relies on a preset."""
+        changes = {key: getattr(self, key) for key in self.model_fields_set}
+        return _preset(self.preset).changed(**changes)
+
+    def setting(self, layer: str, name: str) -> Setting | None:
+        return getattr(self, layer).get(name, self.parameters.get(name))
+
+
+@cache
+def _preset(name: str) -> PopulationSpec:
+    defaults = {key: entry.default for key, entry in PARAMETERS.items() if entry.default is not None}
+    spec = PopulationSpec(preset=name, parameters=defaults)
+    if name == "uniform":
+        return spec
+    text = (resources.files("popsim.population") / "presets" / f"{name}.toml").read_text(encoding="utf-8")
+    return spec.changed(**tomllib.loads(text))

@@ -1,0 +1,117 @@
+"""The base of every settings table, and the one-line errors that it gives."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from popsim.errors import InputError, suggest
+
+
+class FieldError(InputError):
+    """An input error that knows its field, so that enclosing tables can put their names before it."""
+
+    def __init__(self, field: str, cause: str) -> None:
+        super().__init__(field, cause)
+        self.field, self.cause = field, cause
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.cause}" if self.field else self.cause
+
+    def under(self, *tables: str) -> "FieldError":
+        return FieldError(".".join(part for part in (*tables, self.field) if part), self.cause)
+
+
+def _refuse_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_bool), Field(allow_inf_nan=False, ge=-1e9, le=1e9)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_refuse_bool)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+
+
+def plain(value: Any) -> Any:
+    """NumPy arrays, xarray objects and ranges as the lists and numbers that a spec file would hold."""
+    if isinstance(value, range | tuple | list):
+        return [plain(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def describe(error: ValidationError) -> FieldError:
+    """The first of pydantic's complaints, as one line."""
+    first = error.errors(include_url=False)[0]
+    path = [str(part) for part in first["loc"] if isinstance(part, str)]
+    cause = first.get("ctx", {}).get("error")
+    if isinstance(cause, FieldError):
+        return cause.under(*path)
+    if cause is not None:
+        return FieldError(".".join(path), str(cause))
+    if first["type"] == "missing":
+        return FieldError(".".join(path), "is required")
+    message = first["msg"].replace("Input should", "must", 1)
+    if first["type"] in ("model_type", "dict_type"):
+        message = "must be a table of keys and values"
+    if isinstance(first["input"], float) and not np.isfinite(first["input"]):
+        message = "must be a finite number"
+    given = repr(first["input"])
+    return FieldError(".".join(path), f"{message}, not {given if len(given) < 60 else given[:57] + '...'}")
+
+
+class Table(BaseModel):
+    """Frozen, validated settings. The same class reads a spec's table and takes keyword arguments."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise describe(error) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, settings: Any) -> Any:
+        if not isinstance(settings, Mapping):
+            return settings
+        for key in settings:
+            if key not in cls.model_fields:
+                raise FieldError(str(key), f"unknown key; {suggest(key, cls.model_fields)}")
+        return {key: plain(value) for key, value in settings.items()}
+
+
+def one_of(*names: str) -> BeforeValidator:
+    """A validator for a name from a fixed list, which suggests the nearest."""
+
+    def check(value: Any) -> Any:
+        if not isinstance(value, str) or value not in names:
+            raise ValueError(f"unknown name {value!r}; {suggest(value, names)}")
+        return value
+
+    return BeforeValidator(check)
+
+
+def listed(value: Any) -> Any:
+    """Let a single name stand for a list of one."""
+    return [value] if isinstance(value, str) else value
+
+
+def from_tagged_table(value: Any, tag: str, classes: Mapping[str, type[Table]]) -> Any:
+    """Build the class that a table's `tag` key names."""
+    if isinstance(value, tuple(classes.values())):
+        return value
+    if not isinstance(value, Mapping):
+        raise FieldError("", f"must be a table with a '{tag}' key, not {type(value).__name__}")
+    if tag not in value:
+        known = {key for table in classes.values() for key in table.model_fields}
+        for key in value.keys() - known:
+            raise FieldError(str(key), f"unknown key; {suggest(key, sorted(known))}")
+        raise FieldError(tag, f"is required; choose from {', '.join(classes)}")
+    if not isinstance(value[tag], str) or value[tag] not in classes:
+        raise FieldError(tag, f"unknown name {value[tag]!r}; {suggest(value[tag], classes)}")
+    return classes[value[tag]](**value)
