@@ -1,0 +1,7 @@
+"""Stimuli for the two eyes. Any number may be a list, and lists are crossed to make conditions."""
+
+from popsim.stimuli.components import TimeCourse
+from popsim.stimuli.compound import AdaptTest, Superposition
+from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
+
+__all__ = ["AdaptTest", "ContrastEnvelope", "Gabor", "Grating", "Plaid", "Superposition", "TimeCourse"]

@@ -1,0 +1,146 @@
+"""What all stimuli share: settings that may be lists, which are crossed to make conditions."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, PlainSerializer, TypeAdapter, ValidationError, model_validator
+from pydantic.functional_validators import PlainValidator
+
+from popsim.limits import MAX_DURATION_MS
+from popsim.schema import FieldError, NonNegative, Number, Positive, Table, describe
+from popsim.stimuli.components import EYES, Component, Condition, Pattern, TimeCourse
+from popsim.stimuli.envelopes import Envelope
+
+Settings = dict[str, Any]
+_DEFAULT_CONTRAST = 0.5
+
+
+def _each(number: Any) -> PlainValidator:
+    """Validate one number, or each in a list."""
+    adapter = TypeAdapter(number)
+
+    def validate(value: Any) -> float | tuple[float, ...]:
+        if isinstance(value, list) and not value:
+            raise ValueError("is an empty list, which would leave no conditions")
+        try:
+            if isinstance(value, list):
+                return tuple(adapter.validate_python(item) for item in value)
+            return adapter.validate_python(value)
+        except ValidationError as error:
+            raise describe(error) from None
+
+    return PlainValidator(validate)
+
+
+def _fraction(value: Any) -> Any:
+    if isinstance(value, int | float) and 1 < value <= 100:
+        raise ValueError(f"must be from 0 to 1, not {value:g}; for {value:g}% write {value / 100:g}")
+    return value
+
+
+_Levels = Annotated[float | Sequence[float], PlainSerializer(lambda value: value)]
+Contrasts = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=1), BeforeValidator(_fraction)])]
+Angles = Annotated[_Levels, _each(Annotated[Number, Field(ge=-3600, le=3600)])]
+Sizes = Annotated[_Levels, _each(Annotated[Positive, Field(ge=1e-4, le=360)])]
+SizesOrZero = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=360)])]
+Frequencies = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=100)])]
+Durations = Annotated[_Levels, _each(Annotated[Positive, Field(le=MAX_DURATION_MS)])]
+Pauses = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=MAX_DURATION_MS)])]
+Times = Annotated[_Levels, _each(Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)])]
+
+
+class Stimulus(Table):
+    """A set of conditions."""
+
+    @property
+    @abstractmethod
+    def n_conditions(self) -> int: ...
+
+    @abstractmethod
+    def conditions(self) -> Iterator[Condition]: ...
+
+
+class Patch(Stimulus):
+    """A grating seen through an envelope, in either eye or both."""
+
+    contrast: Contrasts | None = None
+    contrast_left: Contrasts | None = None
+    contrast_right: Contrasts | None = None
+    orientation_deg: Angles = 90.0
+    orientation_left_deg: Angles | None = None
+    orientation_right_deg: Angles | None = None
+    phase_deg: Angles = 0.0
+    phase_left_deg: Angles | None = None
+    phase_right_deg: Angles | None = None
+    drift_hz: Frequencies = 0.0
+    counterphase_hz: Frequencies = 0.0
+    x_deg: Angles = 0.0
+    y_deg: Angles = 0.0
+    onset_ms: Times = 0.0
+    duration_ms: Durations = 250.0
+    time_course: TimeCourse | None = None
+
+    def __init__(self, /, **settings: Any) -> None:
+        super().__init__(**settings)
+        if "duration_ms" not in settings and (own_ms := self._own_duration_ms()):
+            super().__init__(**settings | {"duration_ms": own_ms})
+
+    def _own_duration_ms(self) -> float | None:
+        return self.time_course.time_ms[-1] if self.time_course else None
+
+    @model_validator(mode="after")
+    def _contrast_given_once(self) -> Self:
+        for key in (key for key in type(self).model_fields if key.endswith("contrast")):
+            for own in (f"{key}_{eye}" for eye in EYES):
+                if getattr(self, key) is not None and getattr(self, own) is not None:
+                    raise FieldError(key, f"sets both eyes, so it cannot go with {own}")
+        return self
+
+    def _lists(self) -> dict[str, tuple[float, ...]]:
+        return {key: value for key, value in self if isinstance(value, tuple)}
+
+    @property
+    def n_conditions(self) -> int:
+        return math.prod(len(levels) for levels in self._lists().values())
+
+    def conditions(self) -> Iterator[Condition]:
+        lists = self._lists()
+        for levels in product(*lists.values()):
+            settings = dict(self) | dict(zip(lists, levels, strict=True))
+            settings |= per_eye_contrast(settings, "contrast")
+            labels = {key: value for key, value in settings.items() if isinstance(value, float)}
+            components = tuple(part for eye in EYES for part in self.components(settings, eye))
+            yield Condition(components, labels, tuple(lists))
+
+    @abstractmethod
+    def components(self, settings: Settings, eye: str) -> Iterator[Component]:
+        """What one eye is shown, given one number for each setting."""
+
+
+def per_eye_contrast(settings: Settings, key: str) -> dict[str, float]:
+    """Each eye's contrast. An eye that is left out sees a blank."""
+    own = {f"{key}_{eye}": settings[f"{key}_{eye}"] for eye in EYES}
+    if all(value is None for value in own.values()):
+        return dict.fromkeys(own, _DEFAULT_CONTRAST if settings[key] is None else settings[key])
+    return {name: value or 0.0 for name, value in own.items()}
+
+
+def grating_component(settings: Settings, eye: str, envelope: Envelope) -> Component:
+    def for_eye(name: str) -> float:
+        own = settings[f"{name}_{eye}_deg"]
+        return settings[f"{name}_deg"] if own is None else own
+
+    return Component(
+        eye=eye,
+        pattern=Pattern(envelope, for_eye("orientation"), drifts=settings["drift_hz"] > 0),
+        contrast=settings[f"contrast_{eye}"],
+        phase_deg=for_eye("phase"),
+        drift_hz=settings["drift_hz"],
+        counterphase_hz=settings["counterphase_hz"],
+        onset_ms=settings["onset_ms"],
+        duration_ms=settings["duration_ms"],
+        time_course=settings["time_course"],
+    )

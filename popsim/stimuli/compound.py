@@ -1,0 +1,86 @@
+"""Stimuli made of other stimuli."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, SerializeAsAny
+
+from popsim.limits import MAX_CONDITIONS
+from popsim.schema import FieldError, Table, from_tagged_table
+from popsim.stimuli.base import Pauses, Stimulus
+from popsim.stimuli.components import Condition
+from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
+
+
+def as_stimulus(value: Any) -> Stimulus:
+    """A stimulus, from itself or from a spec's table."""
+    return from_tagged_table(value, "kind", KINDS)
+
+
+AnyStimulus = Annotated[SerializeAsAny[Stimulus], BeforeValidator(as_stimulus)]
+
+
+class AdaptTest(Stimulus):
+    """An adapter, a blank of `gap_ms`, then a test. Time 0 is the test's, so the adapter lies before it.
+
+    The conditions of both are crossed. The adapter's coordinates start with `adapter_`.
+    """
+
+    kind: Literal["adapt-test"] = "adapt-test"
+    adapter: AnyStimulus
+    test: AnyStimulus
+    gap_ms: Pauses = 0.0
+
+    @property
+    def n_conditions(self) -> int:
+        return self.adapter.n_conditions * int(np.size(self.gap_ms)) * self.test.n_conditions
+
+    def conditions(self) -> Iterator[Condition]:
+        gaps_ms = np.atleast_1d(self.gap_ms).tolist()
+        crossed = ("gap_ms",) if isinstance(self.gap_ms, tuple) else ()
+        for adapter, gap_ms, test in product(self.adapter.conditions(), gaps_ms, self.test.conditions()):
+            both = test.joined(adapter, "adapter_", test.start_ms - gap_ms - adapter.end_ms)
+            yield replace(both, labels=both.labels | {"gap_ms": gap_ms}, crossed=both.crossed + crossed)
+
+
+class Superposition(Stimulus):
+    """Several stimuli added together, each with its own place and `onset_ms`: a centre and a surround, say.
+
+    The conditions of all are crossed. Coordinates of later parts start with `part2_`, `part3_` and so on.
+    """
+
+    kind: Literal["superposition"] = "superposition"
+    parts: Annotated[tuple[AnyStimulus, ...], Field(min_length=1)]
+
+    @property
+    def n_conditions(self) -> int:
+        return math.prod(part.n_conditions for part in self.parts)
+
+    def conditions(self) -> Iterator[Condition]:
+        for whole, *others in product(*(part.conditions() for part in self.parts)):
+            for number, other in enumerate(others, start=2):
+                whole = whole.joined(other, f"part{number}_")
+            yield whole
+
+
+KINDS: dict[str, type[Table]] = {
+    "grating": Grating,
+    "gabor": Gabor,
+    "plaid": Plaid,
+    "envelope": ContrastEnvelope,
+    "adapt-test": AdaptTest,
+    "superposition": Superposition,
+}
+
+
+def as_stimuli(value: Any) -> tuple[Stimulus, ...]:
+    """One stimulus or a list of them, whose conditions follow one another without being crossed."""
+    stimuli = tuple(map(as_stimulus, value if isinstance(value, list | tuple) else [value]))
+    count = sum(stimulus.n_conditions for stimulus in stimuli)
+    if not 1 <= count <= MAX_CONDITIONS:
+        raise FieldError("", f"makes {count:,} conditions; there must be from 1 to {MAX_CONDITIONS:,}")
+    return stimuli

@@ -1,0 +1,109 @@
+"""Spatial contrast envelopes, and what a Gaussian field sees of them.
+
+A field sees the root of the Gaussian-weighted mean of squared contrast: contrast energy is pooled, as in
+Sit et al. (2009), and a uniform stimulus is seen at its own contrast.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+
+class Envelope(Protocol):
+    @property
+    def x_deg(self) -> float: ...
+
+    @property
+    def y_deg(self) -> float: ...
+
+    def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        """The contrast, from 0 to 1, seen by Gaussian fields with these centres and sigmas."""
+
+    def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
+        """Whether it overlaps a rectangle centred on 0."""
+
+
+def _distance_outside(envelope: Envelope, half_x_deg: float, half_y_deg: float) -> float:
+    return math.hypot(max(abs(envelope.x_deg) - half_x_deg, 0), max(abs(envelope.y_deg) - half_y_deg, 0))
+
+
+@dataclass(frozen=True)
+class Ring:
+    """A disc, or an annulus if `inner_diameter_deg` is above 0. Without a diameter it fills the field."""
+
+    x_deg: float
+    y_deg: float
+    diameter_deg: float | None
+    inner_diameter_deg: float
+
+    def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        distance = np.hypot(x_deg - self.x_deg, y_deg - self.y_deg, dtype=float) / sigma_deg
+        energy = np.ones_like(distance)
+        if self.diameter_deg is not None:
+            energy = _share_in_disc(distance, self.diameter_deg / 2 / sigma_deg.astype(float))
+        if self.inner_diameter_deg:
+            energy -= _share_in_disc(distance, self.inner_diameter_deg / 2 / sigma_deg.astype(float))
+        return np.sqrt(np.maximum(energy, 0))
+
+    def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
+        farthest = math.hypot(abs(self.x_deg) + half_x_deg, abs(self.y_deg) + half_y_deg)
+        nearest = _distance_outside(self, half_x_deg, half_y_deg)
+        return 2 * nearest < (self.diameter_deg or math.inf) and 2 * farthest > self.inner_diameter_deg
+
+
+def _share_in_disc(distance: NDArray, radius: NDArray) -> NDArray:
+    """The mass of a unit Gaussian inside a disc, which is a noncentral chi-square probability."""
+    # The series is slow for a disc much larger than the field, where the edge is nearly straight.
+    share = special.ndtr(radius - distance - 0.5 / np.maximum(radius, 1))
+    curved = (radius < 50) & (distance < radius + 9)
+    share[curved] = special.chndtr(radius[curved] ** 2, 2, distance[curved] ** 2)
+    return share
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    x_deg: float
+    y_deg: float
+    sigma_deg: float
+
+    def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        own = self.sigma_deg**2 / 2
+        total = own + sigma_deg.astype(float) ** 2
+        distance_squared = (x_deg - self.x_deg) ** 2 + (y_deg - self.y_deg) ** 2
+        return np.sqrt(own / total) * np.exp(-distance_squared / (4 * total))
+
+    def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
+        return _distance_outside(self, half_x_deg, half_y_deg) < 2 * self.sigma_deg
+
+
+@dataclass(frozen=True)
+class Image:
+    """Square pixels, rows along y from its lowest value. Held as bytes, so that equal images are equal."""
+
+    x_deg: float
+    y_deg: float
+    pixel_deg: float
+    shape: tuple[int, ...]
+    pixels: bytes
+
+    def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        squared = np.frombuffer(self.pixels).reshape(self.shape) ** 2
+        energy = np.empty(len(x_deg))
+        for start in range(0, len(x_deg), 4096):
+            part = slice(start, start + 4096)
+            rows = self._shares(self.shape[0], y_deg[part] - self.y_deg, sigma_deg[part])
+            columns = self._shares(self.shape[1], x_deg[part] - self.x_deg, sigma_deg[part])
+            energy[part] = ((rows @ squared) * columns).sum(axis=1)
+        return np.sqrt(energy)
+
+    def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
+        height, width = (n_pixels * self.pixel_deg for n_pixels in self.shape)
+        return abs(self.x_deg) < half_x_deg + width / 2 and abs(self.y_deg) < half_y_deg + height / 2
+
+    def _shares(self, n_pixels: int, centre_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        edges = (np.arange(n_pixels + 1) - n_pixels / 2) * self.pixel_deg
+        return np.diff(special.ndtr((edges - centre_deg[:, None]) / sigma_deg[:, None]), axis=1)

@@ -1,0 +1,145 @@
+"""Gratings, Gabors, plaids and a user's own envelope."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from popsim.limits import MAX_DURATION_MS
+from popsim.schema import FieldError, Positive
+from popsim.stimuli.base import (
+    Angles,
+    Contrasts,
+    Patch,
+    Settings,
+    Sizes,
+    SizesOrZero,
+    grating_component,
+    per_eye_contrast,
+)
+from popsim.stimuli.components import Component
+from popsim.stimuli.envelopes import Gaussian, Image, Ring
+
+
+class _RingPatch(Patch):
+    diameter_deg: Sizes | None = None
+    inner_diameter_deg: SizesOrZero = 0.0
+
+    @model_validator(mode="after")
+    def _hole_fits(self) -> Self:
+        if self.diameter_deg is not None and np.max(self.inner_diameter_deg) >= np.min(self.diameter_deg):
+            raise FieldError("inner_diameter_deg", "must be less than diameter_deg")
+        return self
+
+    def components(self, settings: Settings, eye: str) -> Iterator[Component]:
+        ring = Ring(*(settings[key] for key in ("x_deg", "y_deg", "diameter_deg", "inner_diameter_deg")))
+        yield grating_component(settings, eye, ring)
+
+
+class Grating(_RingPatch):
+    """A static, drifting or counterphase grating in a disc or an annulus, or filling the field.
+
+    Any number may be a list; lists are crossed to make conditions. `contrast` sets both eyes, and
+    `contrast_left` and `contrast_right` one each. With `drift_hz`, the bars move towards
+    `orientation_deg` + 90, so adding 180 to the orientation reverses them.
+
+    Examples
+    --------
+    >>> Grating(contrast_left=[0, 0.2, 0.8], contrast_right=[0, 0.8], diameter_deg=1.5).n_conditions
+    6
+    """
+
+    kind: Literal["grating"] = "grating"
+
+
+class Gabor(Patch):
+    """A grating in a Gaussian window of `sigma_deg`. It takes the settings of `Grating` but its diameters."""
+
+    kind: Literal["gabor"] = "gabor"
+    sigma_deg: Sizes
+
+    def components(self, settings: Settings, eye: str) -> Iterator[Component]:
+        window = Gaussian(settings["x_deg"], settings["y_deg"], settings["sigma_deg"])
+        yield grating_component(settings, eye, window)
+
+
+class Plaid(_RingPatch):
+    """A `Grating` plus a mask, turned `mask_angle_deg` from it, with contrasts of its own."""
+
+    kind: Literal["plaid"] = "plaid"
+    mask_contrast: Contrasts | None = None
+    mask_contrast_left: Contrasts | None = None
+    mask_contrast_right: Contrasts | None = None
+    mask_angle_deg: Angles = 90.0
+
+    def components(self, settings: Settings, eye: str) -> Iterator[Component]:
+        (test,) = super().components(settings, eye)
+        yield test
+        turned = test.pattern.orientation_deg + settings["mask_angle_deg"]
+        yield replace(
+            test,
+            pattern=replace(test.pattern, orientation_deg=turned),
+            contrast=per_eye_contrast(settings, "mask_contrast")[f"mask_contrast_{eye}"],
+        )
+
+
+def _envelope_array(value: Any) -> NDArray[np.float64]:
+    if isinstance(value, str | Path):
+        try:
+            value = np.load(value, allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            cause = getattr(error, "strerror", None) or "not an array saved by numpy.save"
+            raise ValueError(f"cannot read {value}: {cause}") from None
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError("must be a rectangular array of numbers, or the path of a .npy file") from None
+    if array.ndim not in (2, 3) or not array.size:
+        raise ValueError(f"must have the dimensions (y, x) or (frame, y, x), not the shape {array.shape}")
+    if not (valid := (array >= 0) & (array <= 1)).all():
+        raise ValueError(f"must hold values from 0 to 1, not {array[~valid][0]:g}")
+    array.flags.writeable = False
+    return array
+
+
+class ContrastEnvelope(Patch):
+    """A grating whose local contrast is `contrast` times your own array.
+
+    `values` has the dimensions (y, x), or (frame, y, x) with `frame_ms`; it may be the path of a `.npy`
+    file. Its centre lies at (`x_deg`, `y_deg`), its first row has the lowest y, and outside it the screen
+    is blank. `contrast` is 1 unless given, and a movie lasts as long as its frames.
+    """
+
+    kind: Literal["envelope"] = "envelope"
+    values: Annotated[Any, PlainValidator(_envelope_array), PlainSerializer(np.ndarray.tolist)]
+    pixel_deg: Sizes
+    frame_ms: Annotated[Positive, Field(le=MAX_DURATION_MS)] | None = None
+
+    def __init__(self, /, **settings: Any) -> None:
+        if all(settings.get(key) is None for key in ("contrast", "contrast_left", "contrast_right")):
+            settings["contrast"] = 1.0
+        super().__init__(**settings)
+
+    def _own_duration_ms(self) -> float | None:
+        return self.frame_ms * len(self.values) if self.frame_ms else super()._own_duration_ms()
+
+    @model_validator(mode="after")
+    def _frames_have_a_duration(self) -> Self:
+        if (self.values.ndim == 3) != (self.frame_ms is not None):
+            raise FieldError("frame_ms", "goes with, and only with, values of dimensions (frame, y, x)")
+        return self
+
+    def components(self, settings: Settings, eye: str) -> Iterator[Component]:
+        frame_ms = self.frame_ms or settings["duration_ms"]
+        for index, frame in enumerate(self.values.reshape(-1, *self.values.shape[-2:])):
+            if (age_ms := index * frame_ms) < settings["duration_ms"]:
+                image = Image(
+                    settings["x_deg"], settings["y_deg"], settings["pixel_deg"], frame.shape, frame.tobytes()
+                )
+                whole = grating_component(settings, eye, image)
+                shown_ms = min(frame_ms, whole.duration_ms - age_ms)
+                yield replace(whole.delayed(age_ms), duration_ms=shown_ms, age_ms=age_ms)
