@@ -1,0 +1,5 @@
+"""The simulation engine: it packs units for the kernels and runs conditions on threads."""
+
+from popsim.engine.options import Engine
+
+__all__ = ["Engine"]

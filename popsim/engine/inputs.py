@@ -1,0 +1,103 @@
+"""What each unit sees of a stimulus: weights computed once per pattern, and signals in time."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popsim.engine.coefficients import eye_weight
+from popsim.engine.kernels.packets import WEIGHTS, Inputs, aligned_zeros
+from popsim.engine.kernels.simd import NEGLIGIBLE
+from popsim.engine.layout import Layout
+from popsim.engine.options import Clock
+from popsim.population.dataset import Units
+from popsim.stimuli.components import EYES, Component, Condition, Pattern
+from popsim.stimuli.envelopes import Envelope
+
+View = tuple[Pattern, str]  # a pattern, and the eye that sees it
+
+
+def views_of(condition: Condition) -> set[View]:
+    return {(component.pattern, component.eye) for component in condition.components if component.contrast}
+
+
+def orientation_tuning(units: Units, orientation_deg: float) -> NDArray:
+    """A von Mises curve that is 1 at the preferred orientation and 1/2 at `bandwidth_deg` from it."""
+    off_preferred = np.sin(np.radians(orientation_deg - units["preferred_orientation_deg"]))
+    return np.exp2(-((off_preferred / np.sin(np.radians(units["bandwidth_deg"]))) ** 2))
+
+
+class WeightBank:
+    """The weights of a batch of conditions. Contrast and phase are not in them, so conditions share them."""
+
+    def __init__(
+        self, units: Units, layout: Layout, clock: Clock, views: Iterable[View], spread: Callable = map
+    ) -> None:
+        self.units, self.layout, self.clock = units, layout, clock
+        self.index = {view: index for index, view in enumerate(views)}
+        self.weights = aligned_zeros((len(self.index), layout.n_packets), WEIGHTS)
+        for envelope in {pattern.envelope for pattern, _ in self.index}:
+            self._fill(envelope, spread)
+
+    def _fill(self, envelope: Envelope, spread: Callable) -> None:
+        units, position = self.units, self.units.visual_position_deg()
+        sigmas = (units["rf_sigma_deg"], units["rf_sigma_deg"] * units["surround_ratio"])
+        field, pool = spread(lambda sigma: envelope.seen_by(*position, sigma).astype(np.float32), sigmas)
+        views = [view for view in self.index if view[0].envelope == envelope]
+        list(spread(lambda view: self._fill_view(view, field, pool), views))
+
+    def _fill_view(self, view: View, field: NDArray, pool: NDArray) -> None:
+        (pattern, eye), units = view, self.units
+        # A grating turned by more than 90 degrees from a unit's orientation runs the other way for it.
+        turn = np.radians(pattern.orientation_deg - units["preferred_orientation_deg"])
+        sense = np.where(np.cos(turn) < 0, np.float32(-1), np.float32(1))
+        drive = field * orientation_tuning(units, pattern.orientation_deg) * eye_weight(units, eye)
+        if pattern.drifts:
+            drive *= 1 - units["direction_selectivity"] * (1 - sense * units["preferred_direction"]) / 2
+        if "monocular" not in units.sheet.disable:
+            drive *= 1 + units["monocular_semisaturation"]
+        drive *= units[f"eye_gain_{eye}"] * self.clock.dt_ms / units["tau_monocular_ms"]
+        phase = np.radians(
+            units["preferred_phase_deg"] + units["phase_disparity_deg"] * (0.5 if eye == "right" else -0.5)
+        )
+        cos, sin = drive * np.cos(phase), -drive * np.sin(phase)
+        weights = {
+            "cos": cos,
+            "sin": sense * sin,
+            "mirrored_cos": sense * cos,
+            "mirrored_sin": sin,
+            "pool": pool * units[f"eye_gain_{eye}"],
+        }
+        for name, values in weights.items():
+            values[np.abs(values) < NEGLIGIBLE] = 0
+            self.weights[self.index[view]][name] = self.layout.packed(values)
+
+    def inputs(self, condition: Condition, first_step: int, n_steps: int) -> Inputs:
+        """The components that are on during a run of steps, as each layer sees them after its latency."""
+        steps = np.arange(first_step, first_step + n_steps + 1)
+        edges_ms = self.clock.time_ms(steps) - self.units.shared["latency_ms"][:, None]
+        from_ms, to_ms = edges_ms.min(), edges_ms.max()
+        left, right = (
+            [
+                part
+                for part in condition.shown_to(eye)
+                if part.contrast and from_ms - part.duration_ms < part.onset_ms < to_ms
+            ]
+            for eye in EYES
+        )
+        return Inputs(
+            weights=self.weights,
+            left=np.array([self.index[part.pattern, "left"] for part in left], np.int64),
+            right=np.array([self.index[part.pattern, "right"] for part in right], np.int64),
+            left_signal=_signals(left, edges_ms),
+            right_signal=_signals(right, edges_ms),
+        )
+
+
+def _signals(components: Sequence[Component], edges_ms: NDArray) -> NDArray[np.float32]:
+    signals = np.empty((len(edges_ms), edges_ms.shape[1] - 1, len(components), 3), np.float32)
+    for index, component in enumerate(components):
+        signal = component.signal(edges_ms)
+        signals[:, :, index] = np.stack([signal.real, signal.imag, np.abs(signal)], axis=-1)
+    signals[np.abs(signals) < NEGLIGIBLE] = 0
+    return signals

@@ -1,0 +1,127 @@
+"""The memory layout of the kernels' arrays.
+
+A packet holds eight units of one layer and one grid cell, one vector per field. Spare lanes hold zeros,
+which stay zero. Packets are ordered by grid row, then layer, then grid column, so that a band of rows is
+one run of memory. A unit's slot is 8 * its packet + its lane. Rates are per step: `dt / tau`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from popsim.engine.kernels.simd import LANES
+
+N_LAYERS = 3
+# What each grid cell passes on: y u for the normalization pool, then v, v cos 2theta and v sin 2theta
+# for the next layer.
+CHANNELS = 4
+# The afferents get no feedback, so they run this many steps at a time without leaving the registers.
+BLOCK_STEPS = 16
+
+
+def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
+    return np.dtype([(field, np.float32, (LANES,)) for field in fields] + list(nested.items()))
+
+
+WEIGHTS = _packet("cos", "sin", "mirrored_cos", "mirrored_sin", "pool")
+_EYE = _packet("own_pool", "other_pool")
+AFFERENT = _packet(
+    *("rest", "lag_decay", "lag_mean", "adaptation", "adaptation_half_rate"),
+    *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
+    left=_EYE,
+    right=_EYE,
+)
+_EYE_STATE = _packet("real", "imaginary", "suppression", "adapted")
+AFFERENT_STATE = _packet("adapted", "output", left=_EYE_STATE, right=_EYE_STATE)
+CORTEX = _packet(
+    *(
+        "x",
+        "y",
+        "cos",
+        "sin",
+        "feedforward_weight",
+        "pool_weight",
+        "floor",
+        "potential_rate",
+        "modulator_rate",
+    )
+)
+TAP = np.dtype([("slot", np.int32, (LANES,)), *_packet("exponent", "gain", "refractory").descr])
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    n_bytes = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    raw = np.zeros(n_bytes + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+class Circuit(NamedTuple):
+    """What never changes during a simulation."""
+
+    cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
+    afferent: NDArray  # (packet,)
+    cortex: NDArray  # (packet,)
+    leak: np.float32  # 1 - the recurrent weight
+
+
+class Pools(NamedTuple):
+    """Filters from the grid's cells to its nodes, which lie at the cells' corners."""
+
+    radius: NDArray  # (layer,) in cells
+    taps: NDArray  # (layer, tap, lane): two nodes' worth of channels
+    scale: NDArray  # (layer, node row, node * channel): 1 / the filtered number of units
+    filters: NDArray  # (layer, 3, lane): weights of the old value, this step's input and the last step's
+
+
+class Readout(NamedTuple):
+    """A sparse matrix from the sums over a time bin to the outputs. See `State.sums` for its columns."""
+
+    row_start: NDArray
+    column: NDArray
+    weight: NDArray
+    taps: NDArray  # (tap packet,): the units whose rate is needed
+    tap_start: NDArray  # (row + 1,)
+    sum_potential: bool
+    sum_current: bool
+    steps_per_bin: int
+
+
+class Inputs(NamedTuple):
+    """One condition's components, during one run of steps."""
+
+    weights: NDArray  # (pattern, packet)
+    left: NDArray  # (component,): the pattern of each of the left eye's components
+    right: NDArray
+    left_signal: NDArray  # (layer, step, component, 3): real part, imaginary part, magnitude
+    right_signal: NDArray
+
+
+class State(NamedTuple):
+    """What the threads that simulate one condition share."""
+
+    afferent: NDArray  # (packet,)
+    drive: NDArray  # (step in block, slot): the afferents' output, mid-step
+    potential: NDArray  # (slot,)
+    modulator: NDArray  # (slot,), half a step behind
+    tap_rate: NDArray  # (tap slot,)
+    sums: NDArray  # potential by slot, current by slot, then evoked rate by tap slot
+    blurred: NDArray  # (step parity, layer, row, node * channel): deposits filtered along x
+    arrivals: NDArray  # (thread, cache line)
+    out: NDArray  # (bin, output)
+
+
+class Band(NamedTuple):
+    """One thread's share of a condition, and its private arrays."""
+
+    thread: int
+    first_row: int
+    end_row: int
+    first_output: int
+    end_output: int
+    deposits: NDArray  # (cell * channel,) for one row, with zeros on both sides
+    fields: NDArray  # (layer, node row, node * channel)
+    last_input: NDArray  # like `fields`

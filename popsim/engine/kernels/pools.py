@@ -1,0 +1,52 @@
+"""Spatial pools: separable Gaussian filters on the coarse grid, then a first-order filter in time."""
+
+from numpy.typing import NDArray
+
+from popsim.engine.kernels.packets import CHANNELS, Band, Pools
+from popsim.engine.kernels.simd import LANES, Vector, compiled, flushed, load_at, splat, store_at
+
+# Rows are filtered this many vectors at a time, so that the multiply-adds need not wait for each other.
+GROUP = 4
+
+
+@compiled
+def _filter(
+    source: NDArray, at: int, stride: int, taps: NDArray, first_tap: int, end_tap: int
+) -> tuple[Vector, ...]:
+    a = b = c = d = splat(0.0)
+    for tap in range(first_tap, end_tap):
+        weight, here = load_at(taps, tap * LANES), at + tap * stride
+        a = a + weight * load_at(source, here)
+        b = b + weight * load_at(source, here + LANES)
+        c = c + weight * load_at(source, here + 2 * LANES)
+        d = d + weight * load_at(source, here + 3 * LANES)
+    return a, b, c, d
+
+
+@compiled
+def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: NDArray) -> None:
+    radius, taps = pools.radius[layer], pools.taps[layer]
+    for at in range(0, len(out), GROUP * LANES):
+        filtered = _filter(deposits, at + (pad - radius) * CHANNELS, CHANNELS, taps, 0, 2 * radius)
+        for part in range(GROUP):
+            store_at(out, at + part * LANES, filtered[part])
+
+
+@compiled
+def advance_fields(pools: Pools, layer: int, blurred: NDArray, band: Band) -> None:
+    """Filter along y and step the fields at the band's nodes. Bands both compute the row that they share."""
+    radius, taps, (n_rows, row_length) = pools.radius[layer], pools.taps[layer], blurred.shape
+    filters = pools.filters[layer]
+    keep, take, take_last = load_at(filters, 0), load_at(filters, LANES), load_at(filters, 2 * LANES)
+    for row in range(band.first_row, band.end_row + 1):
+        field, last, scale = band.fields[layer, row], band.last_input[layer, row], pools.scale[layer, row]
+        first_tap, end_tap = max(radius - row, 0), min(n_rows + radius - row, 2 * radius)
+        for start in range(0, row_length, GROUP * LANES):
+            corner = start + (row - radius) * row_length
+            filtered = _filter(blurred, corner, row_length, taps, first_tap, end_tap)
+            for part in range(GROUP):
+                at = start + part * LANES
+                mean = filtered[part] * load_at(scale, at)
+                stepped = keep * load_at(field, at) + take * mean + take_last * load_at(last, at)
+                store_at(field, at, flushed(stepped))
+                store_at(last, at, mean)

@@ -1,0 +1,45 @@
+"""Turn potentials into rates where they are recorded, and sums over a bin into outputs."""
+
+from numpy.typing import NDArray
+
+from popsim.engine.kernels.packets import Band, Circuit, Readout, State
+from popsim.engine.kernels.simd import LANES, compiled, gather, load, load_at, power, splat, store_at
+
+
+@compiled
+def sum_rates(readout: Readout, state: State, row: int) -> None:
+    """Add this step's mean evoked rate to the sums. Few units are tapped, so most never pay for a power."""
+    first_sum = 2 * len(state.potential)
+    for packet in range(readout.tap_start[row], readout.tap_start[row + 1]):
+        tap, slot = readout.taps[packet], packet * LANES
+        free = load(tap.gain) * power(gather(state.potential, tap.slot), load(tap.exponent))
+        rate = free / (1.0 + load(tap.refractory) * free)
+        mean = 0.5 * (rate + load_at(state.tap_rate, slot))
+        store_at(state.tap_rate, slot, rate)
+        store_at(state.sums, first_sum + slot, load_at(state.sums, first_sum + slot) + mean)
+
+
+@compiled
+def write_bin(readout: Readout, sums: NDArray, band: Band, out: NDArray) -> None:
+    for output in range(band.first_output, band.end_output):
+        total = 0.0
+        for entry in range(readout.row_start[output], readout.row_start[output + 1]):
+            total += readout.weight[entry] * sums[readout.column[entry]]
+        out[output] = total / readout.steps_per_bin
+
+
+@compiled
+def _clear(sums: NDArray, offset: int, first_packet: int, end_packet: int) -> None:
+    for packet in range(first_packet, end_packet):
+        store_at(sums, offset + packet * LANES, splat(0.0))
+
+
+@compiled
+def clear_sums(circuit: Circuit, readout: Readout, state: State, band: Band) -> None:
+    n_slots = len(state.potential)
+    first, end = circuit.cell_start[band.first_row, 0, 0], circuit.cell_start[band.end_row - 1, -1, -1]
+    if readout.sum_potential:
+        _clear(state.sums, 0, first, end)
+    if readout.sum_current:
+        _clear(state.sums, n_slots, first, end)
+    _clear(state.sums, 2 * n_slots, readout.tap_start[band.first_row], readout.tap_start[band.end_row])

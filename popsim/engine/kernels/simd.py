@@ -1,0 +1,236 @@
+"""A vector of eight float32 values for Numba, with ordinary arithmetic.
+
+Writing the vectors out, instead of hoping that the compiler finds them, keeps short loops fast and fixes
+the order of every sum. LLVM maps the type to AVX2, or to pairs of SSE or NEON registers.
+
+Offsets count float32 values from the start of a contiguous array and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+# Smaller states are set to zero: as denormals they would slow some processors a hundredfold.
+NEGLIGIBLE = 1e-12
+
+Vector = Any  # exists only inside compiled code
+
+# Without reference counting, passing an array costs nothing.
+compiled: Callable[..., Any] = njit(
+    error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x8")
+
+
+_VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, front_type: Any) -> None:
+        super().__init__(manager, front_type, _FLOATS)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _VECTOR:
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    single = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, _INT(0))
+    return _shuffle(builder, single, single, [0] * LANES)
+
+
+def _lanewise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Callable[..., Any]]:
+    """The signature and code of an operation whose scalar arguments fill all lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(_widen(context, builder, *pair) for pair in zip(values, kinds, strict=True)))
+
+    return _VECTOR(*kinds), codegen
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f32"), [value]
+    )
+
+
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        # "contract" allows fused multiply-adds and, unlike fastmath, nothing else.
+        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"]), a, b)
+
+    @overload(python_operator, strict=False, jit_options={"forceinline": True})
+    def implementation(a: Any, b: Any) -> Any:
+        return (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    return _lanewise(lambda builder, x: x, value)
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    return _lanewise(lambda builder, x: _call(builder, "sqrt", x), value)
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y), a, b)
+
+
+@intrinsic
+def flushed(typing: Any, value: Any) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        small = builder.fcmp_ordered("<", _call(builder, "fabs", x), _FLOATS([NEGLIGIBLE] * LANES))
+        return builder.select(small, _FLOATS([0.0] * LANES), x)
+
+    return _lanewise(emit, value)
+
+
+@intrinsic
+def all_below(typing: Any, value: Any, limit: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        below = builder.fcmp_ordered("<", values[0], _widen(context, builder, values[1], limit))
+        return builder.icmp_unsigned("==", builder.bitcast(below, ir.IntType(LANES)), ir.IntType(LANES)(-1))
+
+    return types.boolean(value, limit), codegen
+
+
+@intrinsic
+def _binary_exponent(typing: Any, value: Any) -> Any:
+    """floor(log2(value)) of a positive, normal number."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(x, _INTS), _INTS([23] * LANES))
+        return builder.sitofp(builder.sub(biased, _INTS([127] * LANES)), _FLOATS)
+
+    return _lanewise(emit, value)
+
+
+@intrinsic
+def _power_of_two(typing: Any, whole: Any) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        biased = builder.add(builder.fptosi(x, _INTS), _INTS([127] * LANES))
+        return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
+
+    return _lanewise(emit, whole)
+
+
+@compiled
+def power(base: Vector, exponent: Vector) -> Vector:
+    """base ** exponent for base >= 0, to about one part in a million, and capped at 2 ** 50."""
+    base = maximum(base, 1e-37)
+    octave = _binary_exponent(base * 1.41421356)
+    mantissa = base * _power_of_two(0.0 - octave)
+    # log2(m) = 2 artanh((m - 1) / (m + 1)) / ln 2, as a series
+    t = (mantissa - 1.0) / (mantissa + 1.0)
+    t2 = t * t
+    log2 = exponent * (octave + t * (2.88539008 + t2 * (0.96179669 + t2 * (0.57707802 + t2 * 0.41219858))))
+    # Clamped to -127, where _power_of_two gives exactly 0, and to 50
+    log2 = maximum(0.0 - maximum(0.0 - log2, -50.0), -127.0)
+    whole = (log2 + 12582912.0) - 12582912.0  # adding 1.5 * 2 ** 23 rounds to the nearest integer
+    x = (log2 - whole) * 0.69314718
+    series = 1.0 + x * (1.0 + x * (0.5 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    return series * _power_of_two(whole)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
+
+
+@intrinsic
+def load_at(typing: Any, array: Any, offset: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], _FLOATS), align=4)
+
+    return _VECTOR(array, types.intp), codegen
+
+
+@intrinsic
+def splat_at(typing: Any, array: Any, offset: Any) -> Any:
+    """One value of an array, in all lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scalar = builder.load(_address(context, builder, array, values[0], values[1], ir.FloatType()))
+        return _widen(context, builder, scalar, types.float32)
+
+    return _VECTOR(array, types.intp), codegen
+
+
+@intrinsic
+def gather(typing: Any, array: Any, offsets: Any) -> Any:
+    """The values of an array at eight offsets."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = ir.Constant(_FLOATS, ir.Undefined)
+        for lane in range(LANES):
+            offset = builder.load(_address(context, builder, offsets, values[1], _INT(lane), _INT))
+            scalar = builder.load(_address(context, builder, array, values[0], offset, ir.FloatType()))
+            result = builder.insert_element(result, scalar, _INT(lane))
+        return result
+
+    return _VECTOR(array, offsets), codegen
+
+
+@intrinsic
+def store_at(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], _FLOATS), align=4)
+
+    return types.void(array, types.intp, _VECTOR), codegen
+
+
+@intrinsic
+def store_sums(typing: Any, array: Any, offset: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Store the sums over the lanes of four vectors, side by side."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def add_pairs(x: Any, y: Any) -> Any:
+            even, odd = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
+            return builder.fadd(_shuffle(builder, x, y, even), _shuffle(builder, x, y, odd))
+
+        halves = add_pairs(add_pairs(*values[2:4]), add_pairs(*values[4:6]))
+        sums = builder.fadd(
+            *(_shuffle(builder, halves, halves, part) for part in ([0, 1, 2, 3], [4, 5, 6, 7]))
+        )
+        builder.store(sums, _address(context, builder, array, values[0], values[1], sums.type), align=4)
+
+    return types.void(array, types.intp, *[_VECTOR] * 4), codegen
+
+
+@compiled
+def load(lanes: Any) -> Vector:
+    return load_at(lanes, 0)
+
+
+@compiled
+def store(lanes: Any, value: Vector) -> None:
+    store_at(lanes, 0, value)

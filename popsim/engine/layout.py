@@ -1,0 +1,82 @@
+"""Sort units into the cells of the pool grid, and into packets within the cells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from popsim.engine.kernels.packets import N_LAYERS
+from popsim.engine.kernels.simd import LANES
+from popsim.limits import MAX_GRID_CELLS
+from popsim.population.dataset import Units
+from popsim.schema import FieldError
+
+
+@dataclass(frozen=True)
+class Layout:
+    n_cells: int  # along each side
+    spacing_mm: float
+    counts: NDArray  # (row, layer, column)
+    cell_start: NDArray  # (row, layer, column + 1), in packets
+    slot: NDArray  # (unit,)
+    unit: NDArray  # (packet, lane): the inverse of `slot`; spare lanes point one past the last unit
+    within_cell: tuple[NDArray, NDArray]  # x and y, from 0 to 1
+
+    @property
+    def n_packets(self) -> int:
+        return len(self.unit)
+
+    @property
+    def row_start(self) -> NDArray:
+        """The first packet of each row, then the number of packets."""
+        return np.append(self.cell_start[:, 0, 0], self.n_packets)
+
+    def packed(self, values: ArrayLike) -> NDArray[np.float32]:
+        """One value per unit, as (packet, lane)."""
+        padded = np.zeros(len(self.slot) + 1, np.float32)
+        padded[:-1] = values
+        return padded.take(self.unit)
+
+
+def count_cells(units: Units, grid_mm: float | None) -> int:
+    """Cells along each side: an even number, so that two threads get equal shares."""
+    sigmas = [*units.shared["pool_sigma_mm"], *units.shared["feedforward_sigma_mm"][1:]]
+    if grid_mm is not None and grid_mm > min(sigmas) * (1 + 1e-9):
+        raise FieldError("engine.grid_mm", f"must not exceed the narrowest pool's sigma, {min(sigmas):g} mm")
+    # A coarser grid would alias the orientation map into the pools.
+    default_mm = min(*sigmas, units.sheet.orientation_period_mm) / 2
+    n_cells = 2 * math.ceil(units.sheet.size_mm / (grid_mm or default_mm) / 2 - 1e-9)
+    if n_cells > MAX_GRID_CELLS:
+        field = "engine.grid_mm" if grid_mm else "population.size_mm"
+        raise FieldError(field, f"makes a pool grid of {n_cells} cells a side; the limit is {MAX_GRID_CELLS}")
+    return n_cells
+
+
+def make_layout(units: Units, n_cells: int) -> Layout:
+    spacing_mm = units.sheet.size_mm / n_cells
+    x, y = (units[name] / np.float32(spacing_mm) + n_cells // 2 for name in ("x_mm", "y_mm"))
+    column, row = (np.clip(position.astype(np.int32), 0, n_cells - 1) for position in (x, y))
+    cell = (row * N_LAYERS + units.layer) * n_cells + column
+    counts = np.bincount(cell, minlength=N_LAYERS * n_cells**2)
+    first_packet = np.concatenate([[0], np.cumsum(-(-counts // LANES))])
+
+    # NumPy sorts 16-bit keys in linear time.
+    order = np.argsort(cell.astype(np.min_scalar_type(len(counts))), kind="stable")
+    slot = np.empty(len(units), np.int64)
+    slot[order] = np.arange(len(units)) + np.repeat(
+        LANES * first_packet[:-1] - counts.cumsum() + counts, counts
+    )
+    unit = np.full(LANES * first_packet[-1], len(units))
+    unit[slot] = np.arange(len(units))
+
+    cells = np.arange(0, len(counts), n_cells)[:, None] + np.arange(n_cells + 1)
+    return Layout(
+        n_cells=n_cells,
+        spacing_mm=spacing_mm,
+        counts=counts.reshape(n_cells, N_LAYERS, n_cells),
+        cell_start=first_packet[cells].reshape(n_cells, N_LAYERS, n_cells + 1),
+        slot=slot,
+        unit=unit.reshape(-1, LANES),
+        within_cell=(x - column, y - row),
+    )

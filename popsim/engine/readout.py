@@ -1,0 +1,81 @@
+"""Weighted sums over units, which the kernels take while they run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popsim.engine.coefficients import input_gain
+from popsim.engine.kernels.packets import TAP, Readout, aligned_zeros
+from popsim.engine.kernels.simd import LANES
+from popsim.engine.layout import Layout
+from popsim.engine.options import Clock
+from popsim.population.dataset import Units
+
+Source = Literal["potential", "current", "rate"]
+
+
+@dataclass(frozen=True)
+class WeightedSums:
+    """A sparse matrix: `output[i]` gains `weight[i]` times the `source` signal of `unit[i]`."""
+
+    source: Source
+    n_outputs: int
+    output: NDArray
+    unit: NDArray
+    weight: NDArray
+
+    def offset(self, units: Units) -> NDArray | float:
+        """What the kernels leave out: the spontaneous rate, which is constant."""
+        if self.source != "rate":
+            return 0.0
+        return np.bincount(self.output, self.weight * units["baseline_hz"][self.unit], self.n_outputs)
+
+
+def make_readout(sums: Sequence[WeightedSums], units: Units, layout: Layout, clock: Clock) -> Readout:
+    """Stack the matrices, with their columns moved to where the kernels keep each unit's sums."""
+    tapped = np.zeros(len(units), bool)
+    for part in sums:
+        tapped[part.unit] |= part.source == "rate"
+    taps, tap_start, tap_slot = _taps(np.flatnonzero(tapped), units, layout)
+    n_slots = layout.n_packets * LANES
+    columns, weights, counts = [], [], []
+    for part in sums:
+        first_column = {"potential": 0, "current": n_slots, "rate": 2 * n_slots}[part.source]
+        order = np.argsort(part.output.astype(np.min_scalar_type(part.n_outputs)), kind="stable")
+        columns.append(first_column + (tap_slot if part.source == "rate" else layout.slot)[part.unit[order]])
+        weights.append(part.weight[order] / (input_gain(units) if part.source == "current" else 1))
+        counts.append(np.bincount(part.output, minlength=part.n_outputs))
+    return Readout(
+        row_start=np.concatenate([[0], *counts]).cumsum().astype(np.uint64),
+        column=np.concatenate(columns).astype(np.uint32),
+        weight=np.concatenate(weights).astype(np.float32),
+        taps=taps,
+        tap_start=tap_start,
+        sum_potential=any(part.source == "potential" for part in sums),
+        sum_current=any(part.source == "current" for part in sums),
+        steps_per_bin=clock.steps_per_bin,
+    )
+
+
+def _taps(tapped: NDArray, units: Units, layout: Layout) -> tuple[NDArray, NDArray, NDArray]:
+    """Pack the units whose rate is needed. No packet spans two rows, so each belongs to one thread."""
+    tapped = tapped[np.argsort(layout.slot[tapped])]
+    first_in_row = np.searchsorted(layout.slot[tapped], LANES * layout.row_start)
+    counts = np.diff(first_in_row)
+    tap_start = np.concatenate([[0], np.cumsum(-(-counts // LANES))])
+    position = np.arange(len(tapped)) + np.repeat(LANES * tap_start[:-1] - first_in_row[:-1], counts)
+    taps = aligned_zeros(tap_start[-1], TAP)
+    fields = {
+        "slot": layout.slot[tapped],
+        "exponent": units["exponent"][tapped],
+        "gain": units["gain_hz"][tapped],
+        "refractory": units["refractory_ms"][tapped] / 1000,
+    }
+    for name, values in fields.items():
+        taps[name][position // LANES, position % LANES] = values
+    tap_slot = np.zeros(len(units), np.int64)
+    tap_slot[tapped] = position
+    return taps, tap_start, tap_slot

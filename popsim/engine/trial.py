@@ -1,0 +1,66 @@
+"""The working memory of one condition, divided into bands for the threads that share it."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popsim.engine.kernels.barrier import COUNTERS_PER_THREAD
+from popsim.engine.kernels.packets import (
+    AFFERENT_STATE,
+    BLOCK_STEPS,
+    CHANNELS,
+    N_LAYERS,
+    Band,
+    Circuit,
+    Pools,
+    Readout,
+    State,
+    aligned_zeros,
+)
+from popsim.engine.kernels.simd import LANES
+from popsim.engine.layout import Layout
+
+
+def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int, n_threads: int) -> State:
+    n_packets, (_, n_nodes, row_length) = len(circuit.cortex), pools.scale.shape
+    n_slots, n_tap_slots = LANES * n_packets, LANES * len(readout.taps)
+    root = np.sqrt(circuit.cortex["floor"]).ravel()
+    modulator = aligned_zeros(n_slots)
+    modulator[:] = root / (1 - root)
+    return State(
+        afferent=aligned_zeros(n_packets, AFFERENT_STATE),
+        # An odd number of cache lines per step keeps a block's steps in different cache sets.
+        drive=aligned_zeros((BLOCK_STEPS, 16 * (n_slots // 16 + 1 | 1))),
+        potential=aligned_zeros(n_slots),
+        modulator=modulator,
+        tap_rate=aligned_zeros(n_tap_slots),
+        sums=aligned_zeros(2 * n_slots + n_tap_slots),
+        blurred=aligned_zeros((2, N_LAYERS, n_nodes - 1, row_length)),
+        arrivals=aligned_zeros((n_threads, COUNTERS_PER_THREAD), np.int64),
+        out=np.zeros((n_bins, len(readout.row_start) - 1), np.float32),
+    )
+
+
+def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -> list[Band]:
+    """Bands of rows with about equal numbers of units. There are fewer than `n_threads` if rows are few."""
+    rows = np.unique([0, *_even_cuts(layout.row_start, n_threads)[1:-1], layout.n_cells]).tolist()
+    outputs = _even_cuts(readout.row_start, len(rows) - 1).tolist()
+    outputs[0], outputs[-1] = 0, len(readout.row_start) - 1
+    deposit_length = pools.scale.shape[2] + pools.taps.shape[1] * CHANNELS
+    return [
+        Band(
+            thread,
+            *own_rows,
+            *own_outputs,
+            deposits=aligned_zeros(deposit_length),
+            fields=aligned_zeros(pools.scale.shape),
+            last_input=aligned_zeros(pools.scale.shape),
+        )
+        for thread, (own_rows, own_outputs) in enumerate(zip(pairwise(rows), pairwise(outputs), strict=True))
+    ]
+
+
+def _even_cuts(starts: NDArray, n_parts: int) -> NDArray:
+    targets = np.linspace(0, starts[-1], n_parts + 1)
+    return np.round(np.interp(targets, starts, np.arange(len(starts)))).astype(int)
