@@ -1,5 +1,77 @@
 """Simulate layered, binocular populations of V1 units, and the instruments that record them."""
 
+from typing import TYPE_CHECKING, Any
+
 from popsim._version import __version__
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from popsim import analysis, fitting, models, plots
+    from popsim.engine import Engine
+    from popsim.errors import DivergenceError, InputError, PopsimError
+    from popsim.instruments import Record
+    from popsim.io.netcdf import load, save
+    from popsim.io.specs import load_spec
+    from popsim.population import Choice, LogNormal, Normal, Uniform, make_population, swap_eyes
+    from popsim.simulation import simulate, simulate_spec
+    from popsim.spec import Spec
+    from popsim.stimuli import AdaptTest, ContrastEnvelope, Gabor, Grating, Plaid, Superposition, TimeCourse
+
+__all__ = [
+    "AdaptTest",
+    "Choice",
+    "ContrastEnvelope",
+    "DivergenceError",
+    "Engine",
+    "Gabor",
+    "Grating",
+    "InputError",
+    "LogNormal",
+    "Normal",
+    "Plaid",
+    "PopsimError",
+    "Record",
+    "Spec",
+    "Superposition",
+    "TimeCourse",
+    "Uniform",
+    "__version__",
+    "analysis",
+    "fitting",
+    "load",
+    "load_spec",
+    "make_population",
+    "models",
+    "plots",
+    "save",
+    "simulate",
+    "simulate_spec",
+    "swap_eyes",
+]
+
+# Names are imported on first use, so that `popsim --help` need not wait for Numba and xarray.
+_HOMES = {
+    "engine": ["Engine"],
+    "errors": ["DivergenceError", "InputError", "PopsimError"],
+    "instruments": ["Record"],
+    "io.netcdf": ["load", "save"],
+    "io.specs": ["load_spec"],
+    "population": ["Choice", "LogNormal", "Normal", "Uniform", "make_population", "swap_eyes"],
+    "simulation": ["simulate", "simulate_spec"],
+    "spec": ["Spec"],
+    "stimuli": ["AdaptTest", "ContrastEnvelope", "Gabor", "Grating", "Plaid", "Superposition", "TimeCourse"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    from importlib import import_module
+
+    if name not in __all__:
+        raise AttributeError(f"module 'popsim' has no attribute '{name}'")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"popsim.{home}"), name)
+    return import_module(f"popsim.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

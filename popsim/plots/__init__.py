@@ -1,5 +1,7 @@
 """Figures. Each function returns a Matplotlib figure."""
 
+from popsim.plots.fits import plot_fits
 from popsim.plots.style import LAYER_COLOURS, PALETTE, new_figure, save_figure
+from popsim.plots.summary import plot_summary
 
-__all__ = ["LAYER_COLOURS", "PALETTE", "new_figure", "save_figure"]
+__all__ = ["LAYER_COLOURS", "PALETTE", "new_figure", "plot_fits", "plot_summary", "save_figure"]

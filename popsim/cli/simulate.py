@@ -1,0 +1,69 @@
+"""`popsim simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from popsim.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Changes = Annotated[list[str] | None, Parameter(name="--set", negative=(), json_list=False)]
+
+
+def spec_changes(changes: list[str] | None, seed: int | None) -> dict[str, Any]:
+    """The dotted keys that `--set` and `--seed` change."""
+    from popsim.io.specs import parse_change
+
+    return dict(map(parse_change, changes or [])) | ({} if seed is None else {"seed": seed})
+
+
+def simulate(
+    spec: Path | None = None,
+    /,
+    *,
+    out: Path | None = None,
+    seed: int | None = None,
+    changes: Changes = None,
+    figure: bool = True,
+) -> None:
+    """Simulate an experiment, and write a NetCDF file with a summary figure beside it.
+
+    Parameters
+    ----------
+    spec
+        A spec file, or an earlier result to repeat. Without one, the built-in demo runs.
+    out
+        The result file, ending in .nc. By default it is named after the spec, in outputs/.
+    seed
+        Replaces the spec's seed.
+    changes
+        Change a key of the spec, as stimulus.duration_ms=100. Repeat for more.
+    figure
+        Draw the summary figure.
+    """
+    from popsim import simulation
+    from popsim.io.atomic import check_writable
+    from popsim.io.netcdf import save
+    from popsim.io.specs import built_in, load_spec
+
+    out = check_writable(out or Path("outputs", f"{spec.stem if spec else 'demo'}.nc"))
+    if out.suffix.lower() != ".nc":
+        raise InputError(f"--out: must end in .nc, not '{out.name}'")
+    experiment = load_spec(spec or built_in("demo"), spec_changes(changes, seed))
+    population = simulation.population_of(experiment)
+    result = simulation.simulate(population, experiment.stimulus, experiment.record, engine=experiment.engine)
+    print(f"Wrote {save(result, out)}\n{_contents(result)}")
+    if figure:
+        from popsim.plots import plot_summary, save_figure
+
+        print(f"Wrote {save_figure(plot_summary(result, population), out.with_suffix('.png'))}")
+
+
+def _contents(result: "xr.Dataset") -> str:
+    return "\n".join(
+        f"  {name}: {' x '.join(f'{size} {dim}' for dim, size in signal.sizes.items())}"
+        for name, signal in result.data_vars.items()
+    )

@@ -1,0 +1,71 @@
+"""Single units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from popsim.engine.inputs import orientation_tuning
+from popsim.engine.readout import Source, WeightedSums
+from popsim.instruments.instrument import Coords, Instrument
+from popsim.instruments.record import Record
+from popsim.population.dataset import Units
+from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, POSITIONS, UNIT_PARAMETERS
+from popsim.schema import FieldError
+from popsim.seeds import stream
+from popsim.stimuli.components import Pattern
+
+UNIT_SIGNALS: dict[Source, dict[str, str]] = {
+    "rate": {"units": "spikes/s", "long_name": "firing rate"},
+    "potential": {"units": "1", "long_name": "membrane potential above rest"},
+    "current": {"units": "1", "long_name": "synaptic input"},
+}
+_DRIVEN = 0.7  # of the best-driven unit's input
+_MOST_PATTERNS = 16
+
+
+def choose_units(record: Record, units: Units, patterns: Sequence[Pattern], seed: int) -> NDArray:
+    """The indices of the units to record."""
+    if record.units is not None:
+        if not (labels := pd.Index(units.label)).is_unique:
+            raise FieldError("record.units", "cannot name units, since the population repeats a unit number")
+        chosen = labels.get_indexer(list(record.units))
+        if (chosen < 0).any():
+            raise FieldError("record.units", f"the population has no unit {record.units[chosen.argmin()]}")
+        return chosen
+    candidates = np.arange(len(units))
+    if record.select == "driven":
+        position, drive = units.visual_position_deg(), np.zeros(len(units))
+        for pattern in patterns[:: -(-len(patterns) // _MOST_PATTERNS)]:
+            seen = pattern.envelope.seen_by(*position, units["rf_sigma_deg"])
+            drive = np.maximum(drive, seen * orientation_tuning(units, pattern.orientation_deg))
+        candidates = np.flatnonzero(drive >= _DRIVEN * drive.max())
+    if record.max_units is None or record.max_units >= len(candidates):
+        return candidates
+    return np.sort(stream(seed, "recorded units").choice(candidates, record.max_units, replace=False))
+
+
+def electrodes(signals: Sequence[str], units: Units, chosen: NDArray) -> list[Instrument]:
+    layer = units.layer[chosen]
+    coords: Coords = {
+        "unit": ("unit", units.label[chosen], {"long_name": "unit number"}),
+        "layer": ("unit", np.array(LAYERS, object)[layer], {"long_name": "cortical layer"}),
+    }
+    for name, parameter in (POSITIONS | UNIT_PARAMETERS).items():
+        coords[name] = ("unit", units[name][chosen], parameter.attrs)
+    for name, parameter in LAYER_PARAMETERS.items():
+        coords[name] = ("unit", units.shared[name][layer], parameter.attrs)
+    outputs, ones = np.arange(len(chosen)), np.ones(len(chosen))
+    return [
+        Instrument(
+            name,
+            attrs,
+            ("unit", "time"),
+            coords,
+            WeightedSums(name, len(chosen), outputs, chosen, ones),
+            np.transpose,
+        )
+        for name, attrs in UNIT_SIGNALS.items()
+        if name in signals
+    ]

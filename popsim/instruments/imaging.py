@@ -1,0 +1,60 @@
+"""Voltage-sensitive dye imaging."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from popsim.engine.readout import WeightedSums
+from popsim.instruments.instrument import Coords, Instrument
+from popsim.instruments.record import Record
+from popsim.population.dataset import Units
+from popsim.stimuli.envelopes import Envelope
+
+
+def pixel_axes(record: Record, units: Units, centre: Envelope) -> list[tuple[float, NDArray]]:
+    """For x and y: where the stimulus centre lies on the sheet, and the pixels' distances from it."""
+    sheet, axes = units.sheet, []
+    for centre_mm in (
+        centre.x_deg * sheet.magnification_x_mm_per_deg,
+        centre.y_deg * sheet.magnification_y_mm_per_deg,
+    ):
+        first = math.ceil((-sheet.size_mm / 2 - centre_mm) / record.pixel_mm - 1e-9)
+        last = math.floor((sheet.size_mm / 2 - centre_mm) / record.pixel_mm + 1e-9)
+        axes.append((centre_mm, (np.arange(first, max(first, last) + 1) * record.pixel_mm).round(9)))
+    return axes
+
+
+def camera(record: Record, units: Units, axes: list[tuple[float, NDArray]]) -> Instrument:
+    """Each pixel is the mean potential of the units under it, weighted by depth and blurred."""
+    (_, x_mm), (_, y_mm) = axes
+    column, row = (
+        np.clip(np.rint((units[name] - (centre_mm + axis[0])) / record.pixel_mm), 0, len(axis) - 1).astype(
+            int
+        )
+        for name, (centre_mm, axis) in zip(("x_mm", "y_mm"), axes, strict=True)
+    )
+    pixel, shape = row * len(x_mm) + column, (len(y_mm), len(x_mm))
+    weight = np.exp((units["depth_mm"].min() - units["depth_mm"]) / record.depth_decay_mm)
+
+    def blurred(pixels: NDArray) -> NDArray:
+        sigma = record.blur_mm / record.pixel_mm
+        radius = min(math.ceil(4 * sigma), max(shape))
+        return gaussian_filter(pixels.reshape(-1, *shape), sigma, mode="constant", radius=radius, axes=(1, 2))
+
+    # The resting fluorescence, as in dF/F. A pixel with no unit in reach reads 0.
+    resting = blurred(np.bincount(pixel, weight, math.prod(shape)))
+    scale = np.divide(1, resting, out=np.zeros_like(resting), where=resting > 1e-30).astype(np.float32)
+    coords: Coords = {
+        "x": ("x", x_mm, {"units": "mm", "long_name": "major axis, from the stimulus centre"}),
+        "y": ("y", y_mm, {"units": "mm", "long_name": "minor axis, from the stimulus centre"}),
+    }
+    return Instrument(
+        "vsdi",
+        {"units": "1", "long_name": "dye signal: pooled membrane potential"},
+        ("time", "y", "x"),
+        coords,
+        WeightedSums("potential", math.prod(shape), pixel, np.arange(len(units)), weight),
+        lambda sums: blurred(sums) * scale,
+    )

@@ -1,0 +1,68 @@
+"""The `[record]` table."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from popsim.limits import MAX_DURATION_MS
+from popsim.schema import FieldError, NonNegative, Number, Positive, Table, Whole, listed, one_of
+
+SIGNALS = ("rate", "potential", "current", "mua", "vsdi")
+
+_Time = Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)]
+_Length = Annotated[Number, Field(ge=0.001, le=100)]
+
+
+class Record(Table):
+    """What to record. Nothing else is kept in memory.
+
+    Attributes
+    ----------
+    signals
+        Any of "rate", "potential" and "current" (single units), "mua" (laminar probes) and "vsdi" (imaging).
+    start_ms, end_ms, step_ms
+        Time counts from stimulus onset. A sample is the mean over the bin that starts at its label, and
+        the last bin reaches `end_ms`, by default 100 ms after the stimulus.
+    max_units, select, units
+        Single units: all of them, or a random `max_units`. With `select="driven"` only those whose field
+        and orientation the stimulus matches. Or name them in `units`.
+    n_probes, probe_orientation_deg, probe_positions_mm, pickup_mm
+        Probes go into columns that the stimulus covers and whose orientation it matches, or that match
+        `probe_orientation_deg`; or name their (x, y) positions. A contact's reach has a sigma of
+        `pickup_mm`.
+    pixel_mm, blur_mm, depth_decay_mm
+        Imaging: the pixel's side, the sigma of the optical blur, and the depth at which a unit's weight has
+        fallen to 1/e.
+    """
+
+    signals: Annotated[
+        tuple[Annotated[str, one_of(*SIGNALS)], ...], BeforeValidator(listed), Field(min_length=1)
+    ] = ("rate",)
+    start_ms: _Time = 0.0
+    end_ms: _Time | None = None
+    step_ms: Annotated[Positive, Field(ge=0.001, le=MAX_DURATION_MS)] = 5.0
+
+    max_units: Annotated[Whole, Field(ge=1)] | None = None
+    select: Annotated[str, one_of("random", "driven")] = "random"
+    units: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
+
+    n_probes: Annotated[Whole, Field(ge=1, le=1000)] = 8
+    probe_orientation_deg: Number | None = None
+    probe_positions_mm: (
+        Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=1000)] | None
+    ) = None
+    pickup_mm: _Length = 0.08
+
+    pixel_mm: _Length = 0.1
+    blur_mm: Annotated[NonNegative, Field(le=100)] = 0.2
+    depth_decay_mm: Annotated[_Length, Field(ge=0.02)] = 0.4
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.end_ms is not None and self.end_ms <= self.start_ms:
+            raise FieldError("end_ms", f"must be after start_ms ({self.start_ms:g}), not {self.end_ms:g}")
+        if self.units is not None and (self.max_units is not None or self.select != "random"):
+            raise FieldError("units", "names the units, so it cannot go with max_units or select")
+        if self.units is not None and len(set(self.units)) < len(self.units):
+            raise FieldError("units", "names a unit twice")
+        return self

@@ -1,0 +1,129 @@
+"""Read spec files."""
+
+import copy
+import json
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from charset_normalizer import from_bytes
+
+from popsim.errors import InputError
+from popsim.io.netcdf import load
+from popsim.limits import MAX_SPEC_BYTES
+from popsim.schema import FieldError
+from popsim.spec import Spec
+
+SpecSource = Spec | xr.Dataset | Mapping[str, Any] | str | PathLike[str]
+
+
+def load_spec(source: SpecSource, changes: Mapping[str, Any] | None = None) -> Spec:
+    """Validate a spec from a TOML or JSON file, from its tables, or from a result or its .nc file.
+
+    `changes` maps dotted keys, such as "stimulus.contrast", to new values.
+    """
+    if isinstance(source, Spec) and not changes:
+        return source
+    return Spec(**with_changes(read_tables(source), changes or {}))
+
+
+def built_in(name: str) -> dict[str, Any]:
+    """The tables of a spec that ships with popsim."""
+    return tomllib.loads((resources.files("popsim") / "specs" / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def read_tables(source: SpecSource) -> dict[str, Any]:
+    if isinstance(source, Spec):
+        tables = source.model_dump(exclude_unset=True, exclude={"population", "stimulus"})
+        population = {key: getattr(source.population, key) for key in source.population.model_fields_set}
+        stimuli = [stimulus.model_dump(exclude_none=True) for stimulus in source.stimulus]
+        return tables | {"population": population, "stimulus": stimuli}
+    if isinstance(source, xr.Dataset):
+        return _stored_tables(source)
+    if isinstance(source, Mapping):
+        return {str(key): value for key, value in source.items()}
+    if (path := Path(source)).suffix.lower() == ".nc":
+        return _stored_tables(load(path))
+    text = _read_text(path)
+    try:
+        tables = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not a valid spec: {error}") from None
+    _anchor_paths(tables.get("stimulus"), path.parent)
+    return tables
+
+
+def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
+    if result.attrs.get("content") != "result":
+        raise InputError("spec: this dataset is not a popsim result, so it holds no spec")
+    if not result.attrs["spec_is_complete"]:
+        raise InputError(
+            "spec: this result's population was edited or had another seed, so its spec cannot rebuild it"
+        )
+    return json.loads(result.attrs["spec"])
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_SPEC_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > MAX_SPEC_BYTES:
+        raise InputError(f"{path}: is larger than {MAX_SPEC_BYTES // 2**20} MB, the limit for a spec")
+    try:
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        if (guess := from_bytes(data).best()) is None:
+            raise InputError(f"{path}: is not a text file")
+        text = str(guess).removeprefix("\ufeff")
+    # Editors leave these behind: other line ends, and no-break spaces in text pasted from the web.
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def _anchor_paths(table: Any, folder: Path) -> None:
+    """Make an envelope's file relative to the spec that names it."""
+    if isinstance(table, dict) and isinstance(table.get("values"), str):
+        table["values"] = str(folder / table["values"])
+    for child in table.values() if isinstance(table, dict) else table if isinstance(table, list) else ():
+        if not isinstance(child, float | int):
+            _anchor_paths(child, folder)
+
+
+def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with dotted keys set. A key under a list of stimuli is set in each of them."""
+    changed = copy.deepcopy(dict(tables)) if changes else dict(tables)
+    for dotted, value in changes.items():
+        _set(changed, dotted.split("."), value, dotted)
+    return changed
+
+
+def _set(table: Any, keys: list[str], value: Any, dotted: str) -> None:
+    if isinstance(table, list | tuple) and table:
+        for each in table:
+            _set(each, keys, value, dotted)
+    elif not isinstance(table, dict):
+        raise FieldError(dotted, f"cannot be set, since what comes before '{keys[0]}' is not a table")
+    elif len(keys) > 1:
+        _set(table.setdefault(keys[0], {}), keys[1:], value, dotted)
+    else:
+        table[keys[0]] = value
+
+
+def parse_change(text: str) -> tuple[str, Any]:
+    """Split "table.key=value". The value is TOML, and a bare word is text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {text}: must look like table.key=value")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        if value.startswith("[") and value.endswith("]"):  # the shell has eaten the quotes
+            return key, [parse_change(f"{key}={item}")[1] for item in value[1:-1].split(",") if item.strip()]
+        return key, value

@@ -1,0 +1,106 @@
+"""Check a simulation before any work starts, and work out what it will record."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popsim.engine.inputs import views_of
+from popsim.engine.layout import count_cells
+from popsim.engine.options import Clock, make_clock
+from popsim.instruments.electrodes import UNIT_SIGNALS, choose_units, electrodes
+from popsim.instruments.imaging import camera, pixel_axes
+from popsim.instruments.instrument import Instrument
+from popsim.instruments.probes import CONTACT_SPACING_MM, place_probes, probes
+from popsim.limits import check_memory
+from popsim.population.dataset import Units
+from popsim.population.spec import Sheet
+from popsim.schema import FieldError
+from popsim.spec import Spec
+from popsim.stimuli.components import Condition, Pattern
+from popsim.threads import thread_count
+
+_TAIL_MS = 100.0
+# Working memory in bytes per unit: shared, for each running condition, and for each pattern in one.
+_SHARED_BYTES, _CONDITION_BYTES, _PATTERN_BYTES = 300, 140, 25
+
+
+@dataclass(frozen=True)
+class Plan:
+    conditions: list[Condition]
+    clock: Clock
+    n_cells: int
+    threads: int
+    instruments: list[Instrument]
+
+
+def make_plan(spec: Spec, units: Units) -> Plan:
+    record, threads = spec.record, thread_count(spec.engine.threads)
+    conditions = [condition for stimulus in spec.stimulus for condition in stimulus.conditions()]
+    _check_on_sheet(conditions, units.sheet)
+    end_ms = (
+        max(condition.end_ms for condition in conditions) + _TAIL_MS
+        if record.end_ms is None
+        else record.end_ms
+    )
+    if end_ms <= record.start_ms:
+        raise FieldError(
+            "record.start_ms", f"is after the stimulus; give end_ms too, or start before {end_ms:g}"
+        )
+    n_bins = max(math.ceil((end_ms - record.start_ms) / record.step_ms - 1e-9), 1)
+    onset_ms = min(condition.start_ms for condition in conditions)
+    n_cells = count_cells(units, spec.engine.grid_mm)
+
+    patterns = _targets(conditions)
+    n_unit_signals = len(UNIT_SIGNALS.keys() & record.signals)
+    chosen = choose_units(record, units, patterns, spec.seed) if n_unit_signals else np.empty(0, int)
+    axes = pixel_axes(record, units, patterns[0].envelope)
+    n_probes = len(record.probe_positions_mm or ()) or record.n_probes
+    n_outputs = (
+        n_unit_signals * len(chosen)
+        + ("mua" in record.signals) * n_probes * units.shared["thickness_mm"].sum() / CONTACT_SPACING_MM
+        + ("vsdi" in record.signals) * len(axes[0][1]) * len(axes[1][1])
+    )
+    _check_fits(conditions, len(units), n_outputs * n_bins, min(threads, len(conditions)))
+    clock = make_clock(spec.engine, units, record.start_ms, record.step_ms, n_bins, onset_ms)
+
+    instruments = electrodes(record.signals, units, chosen) if n_unit_signals else []
+    if "mua" in record.signals:
+        instruments.append(probes(record, units, place_probes(record, units, patterns)))
+    if "vsdi" in record.signals:
+        instruments.append(camera(record, units, axes))
+    return Plan(conditions, clock, n_cells, threads, instruments)
+
+
+def _targets(conditions: Sequence[Condition]) -> list[Pattern]:
+    """What an experimenter would aim the instruments at."""
+    tests = [test for condition in conditions for test in condition.leading()]
+    return list(dict.fromkeys(test.pattern for test in [test for test in tests if test.contrast] or tests))
+
+
+def _check_on_sheet(conditions: Sequence[Condition], sheet: Sheet) -> None:
+    """A condition may have parts off the sheet, as a far surround does, but not all of them."""
+    half_x = sheet.size_mm / 2 / sheet.magnification_x_mm_per_deg
+    half_y = sheet.size_mm / 2 / sheet.magnification_y_mm_per_deg
+    for envelopes in {tuple(part.pattern.envelope for part in each.components) for each in conditions}:
+        if not any(envelope.reaches(half_x, half_y) for envelope in envelopes):
+            first = envelopes[0]
+            field = "x_deg" if abs(first.x_deg) > half_x else "y_deg"
+            if abs(first.x_deg) <= half_x and abs(first.y_deg) <= half_y:
+                field = "inner_diameter_deg"
+            raise FieldError(
+                f"stimulus.{field}",
+                f"puts the stimulus off the sheet, which spans ±{half_x:.3g} deg in x and ±{half_y:.3g} deg "
+                "in y; move it, or raise population.size_mm",
+            )
+
+
+def _check_fits(conditions: Sequence[Condition], n_units: int, n_samples: float, n_running: int) -> None:
+    n_patterns = max(len(views_of(condition)) for condition in conditions)
+    working = n_units * (_SHARED_BYTES + _CONDITION_BYTES * n_running + _PATTERN_BYTES * n_patterns)
+    check_memory("population.n_units", "the simulation", working, "use fewer units, threads or movie frames")
+    # A running condition holds its samples up to three times: summed, arranged and in the result.
+    result = 4 * n_samples * (len(conditions) + 2 * n_running)
+    remedy = "lower max_units or end_ms, raise step_ms or pixel_mm, or use fewer conditions"
+    check_memory("record", "the result", working + result, remedy)

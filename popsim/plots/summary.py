@@ -1,0 +1,136 @@
+"""One figure that shows what a simulation recorded."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from popsim.errors import InputError
+from popsim.plots.maps import draw_maps
+from popsim.plots.style import BLACK, LAYER_COLOURS, new_figure
+
+_N_FRAMES = 6
+_MOST_LABELS = 12
+
+
+def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Figure:
+    """Time courses by layer, responses across conditions and imaging frames, as far as they were recorded.
+
+    With the `population`, its maps are drawn too.
+    """
+    traces = _traces(result)
+    strongest = int(traces.mean(["trace", "time"]).argmax("condition"))
+    rows: list[Callable[[SubFigure], None]] = []
+    if population is not None:
+        rows.append(partial(_population_row, population))
+    rows.append(partial(_response_row, traces, strongest))
+    if "vsdi" in result:
+        rows.append(partial(_frames_row, result.vsdi.isel(condition=strongest)))
+    heights = [3.3] * (len(rows) - 1) + [2.6 if "vsdi" in result else 3.3]
+    figure = new_figure(12, sum(heights))
+    for draw, row in zip(
+        rows, figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat, strict=True
+    ):
+        draw(row)
+    return figure
+
+
+def _traces(result: xr.Dataset) -> xr.DataArray:
+    """One signal as (condition, trace, time): a trace per layer, or else the centre pixel."""
+    for name in ("mua", "rate", "spike_count", "potential", "current"):
+        if name in result:
+            signal, layer = result[name], "site_layer" if name == "mua" else "layer"
+            signal = signal.mean("trial", keep_attrs=True) if "trial" in signal.dims else signal
+            return signal.groupby(layer).mean(keep_attrs=True).rename({layer: "trace"})
+    if "vsdi" not in result:
+        raise InputError("result: holds no recorded signal")
+    return result.vsdi.sel(x=0, y=0, method="nearest", drop=True).expand_dims(trace=["centre"])
+
+
+def _label(signal: xr.DataArray) -> str:
+    name = signal.attrs["long_name"].split(",")[0].split(":")[0]
+    return name if signal.attrs["units"] == "1" else f"{name} ({signal.attrs['units']})"
+
+
+def _varied(signal: xr.DataArray) -> list[str]:
+    """The coordinates that tell conditions apart, leaving out any that only repeat another."""
+    names: list[str] = []
+    candidates = [str(name) for name, coord in signal.coords.items() if coord.dims == ("condition",)]
+    for name in sorted(candidates, key=len):
+        repeats = any(np.array_equal(signal[name], signal[other]) for other in names)
+        if name != "condition" and len(np.unique(signal[name])) > 1 and not repeats:
+            names.append(name)
+    return names
+
+
+def _population_row(population: xr.Dataset, row: SubFigure) -> None:
+    dominance, orientation, histogram = row.subplots(1, 3)
+    draw_maps(dominance, orientation, population)
+    values = population.ocular_dominance.broadcast_like(population.x_mm).values
+    for layer, colour in LAYER_COLOURS.items():
+        own = values[population.layer.values == layer]
+        histogram.hist(
+            own, np.linspace(-1, 1, 42).tolist(), histtype="step", color=colour, label=layer, lw=1.5
+        )
+    histogram.set(
+        title="Dominance by layer", xlabel="ocular dominance (right eye < 0 < left eye)", ylabel="units"
+    )
+    histogram.margins(y=0.35)
+    histogram.legend(frameon=False, fontsize="small", loc="upper left")
+
+
+def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
+    varied = _varied(traces)
+    crossed_eyes = set(varied) == {"contrast_left", "contrast_right"}
+    axes = row.subplots(1, 3 if crossed_eyes else 2 if varied else 1, squeeze=False)[0]
+    _by_trace(axes[0], traces.time, traces.isel(condition=strongest), marker="")
+    setting = ", ".join(f"{traces[name].values[strongest]:g}" for name in varied)
+    title = f"Strongest condition ({setting})" if varied else "Time course"
+    axes[0].set(title=title, xlabel="time from stimulus onset (ms)", ylabel=_label(traces))
+    axes[0].legend(frameon=False, fontsize="small")
+
+    means = traces.mean("time", keep_attrs=True)
+    if crossed_eyes:
+        _surface(axes[2], means.mean("trace", keep_attrs=True))
+        balanced = means.isel(condition=means.contrast_left == means.contrast_right)
+        means = balanced if balanced.sizes["condition"] > 1 else means
+        varied = ["contrast_left"] if means is balanced else varied
+    if varied:
+        along = means[varied[0] if len(varied) == 1 else "condition"]
+        _by_trace(axes[1], along.sortby(along), means.sortby(along), marker="o")
+        xlabel = (
+            "condition" if len(varied) > 1 else "contrast in both eyes" if crossed_eyes else _label(along)
+        )
+        axes[1].set(title="Mean over the recording", xlabel=xlabel, ylabel=_label(traces))
+
+
+def _by_trace(axes: Axes, x: xr.DataArray, signal: xr.DataArray, marker: str) -> None:
+    for name in (name for name in (*LAYER_COLOURS, "centre") if name in signal.trace):
+        axes.plot(x, signal.sel(trace=name), marker=marker, color=LAYER_COLOURS.get(name, BLACK), label=name)
+
+
+def _surface(axes: Axes, means: xr.DataArray) -> None:
+    grid = means.to_dataframe("mean").pivot_table("mean", "contrast_right", "contrast_left")
+    image = axes.imshow(grid, "viridis", origin="lower", aspect="auto")
+    for axis, levels in ((axes.xaxis, grid.columns), (axes.yaxis, grid.index)):
+        ticks = range(0, len(levels), len(levels) // _MOST_LABELS + 1)
+        axis.set_ticks(ticks, [f"{levels[tick]:.3g}" for tick in ticks])
+    axes.set(title="Binocular contrast surface", xlabel="left-eye contrast", ylabel="right-eye contrast")
+    axes.figure.colorbar(image, ax=axes, label=_label(means))
+
+
+def _frames_row(movie: xr.DataArray, row: SubFigure) -> None:
+    # Frames crowd into the rise, where most happens.
+    strength = movie.max(["y", "x"]).values
+    first = int(np.argmax(strength > 0.15 * strength.max()))
+    frames = np.unique(first + np.linspace(0, 1, _N_FRAMES) ** 2 * 0.75 * (len(strength) - 1 - first) // 1)
+    axes = row.subplots(1, len(frames), sharey=True, squeeze=False)[0]
+    for each, frame in zip(axes, frames.astype(int), strict=True):
+        mesh = each.pcolormesh(movie.x, movie.y, movie[frame], cmap="magma", vmin=0, vmax=strength.max() or 1)
+        each.set(title=f"{movie.time.values[frame]:g} ms", xlabel="x (mm)", aspect="equal")
+    axes[0].set_ylabel("y (mm)")
+    row.colorbar(mesh, ax=axes, label=_label(movie), shrink=0.8, pad=0.01)
+    row.suptitle("Dye imaging of the strongest condition")

@@ -1,0 +1,170 @@
+"""Simulate a population and return labelled results."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from popsim.engine import Engine
+from popsim.engine.layout import make_layout
+from popsim.engine.run import Run
+from popsim.errors import DivergenceError
+from popsim.instruments import Record
+from popsim.instruments.instrument import Coords
+from popsim.io.specs import SpecSource, load_spec
+from popsim.plan import Plan, make_plan
+from popsim.population import make_population
+from popsim.population.dataset import Units, read_units
+from popsim.progress import progress_bar
+from popsim.provenance import provenance
+from popsim.schema import FieldError
+from popsim.spec import Spec
+from popsim.stimuli.base import Stimulus
+from popsim.stimuli.components import Condition
+
+_UNITS_BY_SUFFIX = {"deg": "deg", "ms": "ms", "hz": "Hz"}
+
+
+def simulate(
+    population: xr.Dataset,
+    stimulus: Stimulus | Sequence[Stimulus],
+    record: Record | Sequence[str] | str = "rate",
+    *,
+    engine: Engine | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Show a stimulus to a population and record from it.
+
+    Parameters
+    ----------
+    population
+        As `make_population` returns it, edited or not.
+    stimulus
+        One stimulus, or a list whose conditions follow one another. Every condition starts from rest.
+    record
+        A `Record`, or just the names of the signals.
+    engine
+        The time step, the pool grid and the number of threads.
+    seed
+        Picks the recorded units; by default the population's seed.
+    progress
+        Show a bar on the terminal once a run has lasted a second.
+
+    Returns
+    -------
+    One variable per signal. `time` is in ms from stimulus onset, and a sample is the mean over the bin
+    that starts at its label.
+
+    Raises
+    ------
+    InputError
+        Before any work starts, naming the field.
+    DivergenceError
+        If the circuit runs away, naming the layer and the time.
+
+    Examples
+    --------
+    >>> import popsim
+    >>> population = popsim.make_population("macaque", n_units=2000)
+    >>> stimulus = popsim.Grating(contrast=[0.1, 0.9], diameter_deg=1.5, duration_ms=200)
+    >>> dict(simulate(population, stimulus, "mua").mua.sizes)
+    {'condition': 2, 'site': 144, 'time': 60}
+    """
+    units = read_units(population)
+    tables = {
+        "seed": population.attrs.get("seed", 0) if seed is None else seed,
+        "stimulus": stimulus,
+        "record": record if isinstance(record, Record | Mapping) else {"signals": record},
+        "engine": engine or Engine(),
+    }
+    spec = load_spec(tables)
+    plan = make_plan(spec, units)
+    signals = _record(plan, units, progress)
+
+    time_ms = (plan.clock.start_ms + np.arange(plan.clock.n_bins) * spec.record.step_ms).round(9)
+    coords = _condition_coords(plan.conditions)
+    coords["time"] = ("time", time_ms, {"units": "ms", "long_name": "start of the bin, from stimulus onset"})
+    variables = {}
+    for instrument, values in zip(plan.instruments, signals, strict=True):
+        variables[instrument.name] = (("condition", *instrument.dims), values, instrument.attrs)
+        coords |= instrument.coords
+    return xr.Dataset(variables, coords, _attrs(spec, plan, population, units))
+
+
+def simulate_spec(spec: SpecSource, *, progress: bool = True) -> xr.Dataset:
+    """Run a whole experiment: a spec file, its tables as a dict, a `Spec`, or an earlier result to repeat."""
+    spec = load_spec(spec)
+    population = population_of(spec)
+    return simulate(population, spec.stimulus, spec.record, engine=spec.engine, progress=progress)
+
+
+def population_of(spec: Spec) -> xr.Dataset:
+    """The population that a spec describes."""
+    try:
+        return make_population(spec.population, seed=spec.seed)
+    except FieldError as error:
+        raise error.under("population") from None
+
+
+def _record(plan: Plan, units: Units, progress: bool) -> list[NDArray[np.float32]]:
+    instruments = plan.instruments
+    ends = np.cumsum([instrument.sums.n_outputs for instrument in instruments])
+    offsets = [np.float32(instrument.sums.offset(units)) for instrument in instruments]
+    signals = []
+    for instrument in instruments:
+        sizes = {dim: len(values) for dim, values, _ in instrument.coords.values()} | {
+            "time": plan.clock.n_bins
+        }
+        signals.append(np.empty((len(plan.conditions), *(sizes[dim] for dim in instrument.dims)), np.float32))
+
+    def deliver(condition: int, outputs: NDArray[np.float32]) -> None:
+        parts = np.split(outputs, ends[:-1], axis=1)
+        for instrument, signal, offset, part in zip(instruments, signals, offsets, parts, strict=True):
+            part += offset
+            signal[condition] = instrument.arrange(part)
+            if not np.isfinite(signal[condition].max()):
+                raise DivergenceError(
+                    f"{instrument.name} overflowed in condition {condition}; lower the gains"
+                )
+
+    sums = [instrument.sums for instrument in instruments]
+    with progress_bar("Simulating", progress) as report:
+        run = Run(units, make_layout(units, plan.n_cells), plan.clock, sums, plan.threads)
+        run.execute(plan.conditions, deliver, report)
+    return signals
+
+
+def _condition_coords(conditions: Sequence[Condition]) -> Coords:
+    """Both eyes' contrasts, every crossed setting, and any other that differs between conditions."""
+    keys = dict.fromkeys(["contrast_left", "contrast_right"])
+    for condition in conditions:
+        keys |= dict.fromkeys(condition.crossed)
+    for key in dict.fromkeys(key for condition in conditions for key in condition.labels):
+        if len({condition.labels.get(key) for condition in conditions}) > 1:
+            keys[key] = None
+    coords: Coords = {
+        "condition": ("condition", np.arange(len(conditions)), {"long_name": "condition number"})
+    }
+    for key in keys:
+        name, _, suffix = key.rpartition("_")
+        units = _UNITS_BY_SUFFIX.get(suffix, "1")
+        values = np.array([condition.labels.get(key, np.nan) for condition in conditions])
+        long_name = (key if units == "1" else name).replace("_", " ")
+        coords[key] = ("condition", values, {"units": units, "long_name": long_name})
+    return coords
+
+
+def _attrs(spec: Spec, plan: Plan, population: xr.Dataset, units: Units) -> dict[str, Any]:
+    recipe = json.loads(population.attrs.get("spec", "{}"))
+    tables = {"population": recipe.get("population", {})} | spec.tables()
+    tables["record"]["end_ms"] = float(plan.clock.time_ms(plan.clock.end_step))
+    tables["engine"] = {"dt_ms": plan.clock.dt_ms, "grid_mm": units.sheet.size_mm / plan.n_cells}
+    # The spec rebuilds the population only if that was drawn with the same seed and then left alone.
+    rebuilds = recipe.get("seed") == spec.seed and population.attrs.get("checksum") == units.checksum()
+    return provenance("result", json.dumps(tables, sort_keys=True), spec.seed) | {
+        "spec_is_complete": int(rebuilds)
+    }
