@@ -1,0 +1,50 @@
+"""The whole circuit against an independent, accurate integration of its equations."""
+
+import numpy as np
+import pytest
+
+import popsim
+from tests.engine.oracle import integrate
+
+STEP_MS, END_MS, FINE = 2, 200, 8
+
+
+def worst_errors(population, drift_hz, grid_mm):
+    eyes = {"contrast": (0.8, 0.3), "orientation_deg": (80, 100), "phase_deg": (20, -45)}
+    shared = {"sigma_deg": 0.4, "drift_hz": drift_hz, "duration_ms": 110}
+    per_eye = {
+        key.replace("_deg", f"_{eye}_deg").replace("contrast", f"contrast_{eye}"): value
+        for key, pair in eyes.items()
+        for eye, value in zip(("left", "right"), pair, strict=True)
+    }
+    record = popsim.Record(signals=["potential", "rate"], end_ms=END_MS, step_ms=STEP_MS)
+    stimulus = popsim.Gabor(**per_eye, **shared)
+    result = popsim.simulate(population, stimulus, record, engine=popsim.Engine(grid_mm=grid_mm))
+
+    times_ms = (np.arange(END_MS // STEP_MS * FINE) + 0.5) * STEP_MS / FINE
+    errors = []
+    for name, fine in zip(
+        record.signals, integrate(population, **eyes, **shared, times_ms=times_ms), strict=True
+    ):
+        expected = fine.reshape(len(fine), -1, FINE).mean(axis=-1)
+        assert np.ptp(expected, axis=1).max() > 0.3
+        errors.append(np.abs(result[name].values[0] - expected).max() / expected.max())
+    return errors
+
+
+@pytest.mark.parametrize(
+    ("preset", "wiring", "drift_hz"),
+    [("macaque", f"M{number}", 8 * (number % 2)) for number in range(1, 7)] + [("cat", "M5", 4)],
+)
+def test_every_unit_is_within_one_percent_of_the_peak(preset, wiring, drift_hz):
+    changes = {"eye_gain_right": 0.8, "tau_interocular_ms": popsim.Uniform(low=5, high=60)}
+    population = popsim.make_population(
+        preset, n_units=150, size_mm=3, wiring=wiring, parameters=changes, seed=3
+    )
+    # So few units fall anywhere in a cell, and only a fine grid gives each its own weight.
+    assert max(worst_errors(population, drift_hz, grid_mm=0.05)) < 0.01
+
+
+def test_the_default_grid_is_enough_for_a_dense_sheet():
+    population = popsim.make_population("macaque", n_units=750, size_mm=1.5, seed=3)
+    assert max(worst_errors(population, drift_hz=0, grid_mm=None)) < 0.01

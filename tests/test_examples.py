@@ -1,0 +1,28 @@
+"""Every scenario runs at a small size, and every Python example in the manual runs as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("scenarios/*.py")), ids=lambda path: path.stem)
+def test_a_scenario_draws_its_figure_and_prints_its_numbers(script, tmp_path, capsys):
+    runpy.run_path(str(script))["main"](tmp_path, quick=True)
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_a_page_has_working_links_and_examples(page, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(EXAMPLE.findall(text)), str(page), "exec"), {"__name__": "example"})
