@@ -1,0 +1,1 @@
+"""The same circuit, written for other tools."""

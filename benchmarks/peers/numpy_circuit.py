@@ -1,0 +1,114 @@
+"""The circuit in vectorized float32 NumPy: a layer at a time, which keeps the temporaries in cache."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from benchmarks.peers.problem import Problem
+
+
+class _Layer:
+    def __init__(self, problem: Problem, index: int) -> None:
+        units, n = problem.layers[index], problem.n_cells
+        self.unit = {name: values[units] for name, values in problem.unit.items()}
+        self.eye = {name: values[:, units].copy() for name, values in problem.eye.items()}
+        cell, x, y = problem.cell[units], self.unit["x"], self.unit["y"]
+        self.occupied, self.first_in_cell = np.unique(cell, return_index=True)
+        nodes = (cell + cell // n)[:, None] + [0, 1, n + 1, n + 2]
+        corners = np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
+        rows = np.arange(0, nodes.size + 1, 4)
+        self.read = sparse.csr_array((corners.ravel(), nodes.ravel(), rows), (len(cell), (n + 1) ** 2))
+        tuned = (sparse.diags_array(self.unit[name]) @ self.read for name in ("cos", "sin"))
+        self.read_feedforward = sparse.hstack([self.read, *tuned], format="csr")
+
+    def rest(self) -> None:
+        count, root = len(self.unit["x"]), np.sqrt(self.unit["floor"])
+        self.real, self.imaginary, self.suppression, self.adapted = np.zeros((4, 2, count), np.float32)
+        self.binocular, self.output, self.v = np.zeros((3, count), np.float32)
+        self.a = root / (1 - root)
+        self.passed = np.empty((4, count), np.float32)
+
+    def afferents(self, signal: NDArray) -> NDArray:
+        unit, eye, (along, across, magnitude) = self.unit, self.eye, signal[:, :, None]
+        seen = eye["pool"] * magnitude
+        target = eye["other_pool"] * seen[::-1]
+        self.suppression -= target
+        pool = eye["own_pool"] * seen
+        pool += target
+        pool += self.suppression * unit["lag_mean"]
+        self.suppression *= unit["lag_decay"]
+        self.suppression += target
+        half_change = pool - self.adapted
+        half_change *= unit["adaptation_half_rate"]
+        self.adapted += half_change
+        pool += unit["rest"]
+        pool += unit["adaptation"] * self.adapted
+        self.adapted += half_change
+        boost = 0.5 * pool
+        boost += 1
+        pool *= boost
+        pool += 1
+        self.real += (eye["cos"] * along - eye["sin"] * across) * boost
+        self.real /= pool
+        self.imaginary += (eye["mirrored_cos"] * across + eye["mirrored_sin"] * along) * boost
+        self.imaginary /= pool
+
+        real, imaginary = self.real[0] + self.real[1], self.imaginary[0] + self.imaginary[1]
+        amplitude = np.sqrt(real * real + imaginary * imaginary)
+        self.binocular += (amplitude - self.binocular) * unit["binocular_rate"]
+        before, self.output = self.output, np.maximum(real, unit["complexity"] * amplitude)
+        self.output *= unit["half_weight"]
+        self.output /= 1 + unit["binocular_adaptation"] * self.binocular
+        before += self.output
+        return before
+
+    def cortex(self, current: NDArray, pool: NDArray, feedforward: NDArray | None, deposits: NDArray) -> None:
+        unit, a, v = self.unit, self.a, self.v
+        if feedforward is not None:
+            current += unit["feedforward_weight"] * np.maximum(self.read_feedforward @ feedforward.ravel(), 0)
+        u = unit["floor"] + unit["pool_weight"] * np.maximum(self.read @ pool.ravel(), 0)
+        root = np.sqrt(u)
+        leak, rate = 1 - root, unit["modulator_rate"]
+        a += rate * (root - a * leak) / np.maximum(1 + 0.5 * rate * leak, 0.1)
+        np.multiply(v * v, u, out=self.passed[0])
+        boost, rate = 1 + a, unit["potential_rate"]
+        v += rate * (current * boost - a * v) / (boost + 0.5 * rate * a)
+        self.passed[1] = v
+        np.multiply(v, unit["cos"], out=self.passed[2])
+        np.multiply(v, unit["sin"], out=self.passed[3])
+        deposits[:, self.occupied] = np.add.reduceat(self.passed, self.first_in_cell, axis=1)
+
+
+def prepare(problem: Problem) -> Callable[[], NDArray]:
+    """Returns the function to time, which gives (site, bin)."""
+    layers, n = [_Layer(problem, index) for index in range(3)], problem.n_cells
+    keep, take, take_last = problem.filters[..., None, None]
+    blur_x, tap = problem.blur.swapaxes(2, 3).copy(), problem.tap
+
+    def run() -> NDArray:
+        for layer in layers:
+            layer.rest()
+        fields, last = np.zeros((2, *problem.scale.shape), np.float32)
+        deposits = np.zeros((3, 4, n * n), np.float32)
+        rate, total = np.zeros((2, len(problem.tapped)), np.float32)
+        bins = []
+        for step, signal in enumerate(problem.signal, start=1):
+            for index, layer in enumerate(layers):
+                feedforward = fields[index - 1, 1:] if index else None
+                layer.cortex(layer.afferents(signal[index]), fields[index, 0], feedforward, deposits[index])
+            mean = problem.blur @ deposits.reshape(3, 4, n, n) @ blur_x * problem.scale
+            fields, last = keep * fields + take * mean + take_last * last, mean
+
+            v = np.concatenate([layer.v for layer in layers])[problem.tapped]
+            free = tap["gain_hz"] * np.maximum(v, 0) ** tap["exponent"]
+            total += rate
+            rate = free / (1 + free * tap["refractory_ms"] / 1000)
+            total += rate
+            if step % problem.steps_per_bin == 0:
+                bins.append(problem.contacts @ total / (2 * problem.steps_per_bin) + problem.baseline)
+                total[:] = 0
+        return np.transpose(bins)
+
+    return run

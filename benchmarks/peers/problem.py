@@ -1,0 +1,88 @@
+"""One simulation as plain per-unit arrays, with popsim's set-up already done for the peers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+
+from popsim.engine.coefficients import make_circuit
+from popsim.engine.inputs import WeightBank, views_of
+from popsim.engine.kernels.packets import CHANNELS, N_LAYERS
+from popsim.engine.layout import make_layout
+from popsim.engine.pools import make_pools
+from popsim.plan import make_plan
+from popsim.population.dataset import read_units
+from popsim.spec import Spec
+from popsim.stimuli.components import EYES
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Units are sorted by layer and then by grid cell. Arrays with two rows are (left, right)."""
+
+    unit: dict[str, NDArray]  # the kernels' coefficients
+    eye: dict[str, NDArray]
+    layers: list[slice]
+    cell: NDArray  # row * n_cells + column
+    n_cells: int
+    signal: NDArray  # (step, layer, 3, eye)
+    blur: NDArray  # (layer, channel, node, cell) along either axis
+    scale: NDArray  # (layer, channel, node, node)
+    filters: NDArray  # (3, layer, channel)
+    tapped: NDArray  # the units whose rate is recorded
+    tap: dict[str, NDArray]
+    contacts: sparse.csr_array  # (site, tapped unit)
+    baseline: NDArray  # (site,)
+    steps_per_bin: int
+
+
+def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
+    """`spec` has one condition, with one component in each eye, and records "mua"."""
+    units = read_units(population)
+    plan = make_plan(spec, units)
+    layout, clock, (condition,) = make_layout(units, plan.n_cells), plan.clock, plan.conditions
+    circuit, pools = make_circuit(units, layout, clock.dt_ms), make_pools(units, layout, clock.dt_ms)
+    inputs = WeightBank(units, layout, clock, views_of(condition)).inputs(condition, 0, clock.end_step)
+
+    order = np.lexsort((layout.slot, units.layer))
+    ends = np.cumsum(np.bincount(units.layer)).tolist()
+
+    def unpacked(*packets: NDArray) -> dict[str, NDArray]:
+        names = (name for name in packets[0].dtype.names if name not in EYES)
+        return {
+            name: np.squeeze([each[name].ravel()[layout.slot[order]] for each in packets]) for name in names
+        }
+
+    n, n_nodes = layout.n_cells, layout.n_cells + 1
+    blur = np.zeros((N_LAYERS, CHANNELS, n_nodes, n), np.float32)
+    for layer, radius in enumerate(pools.radius):
+        tap = np.arange(n) - np.arange(n_nodes)[:, None] + radius
+        taps = pools.taps[layer, :, :CHANNELS].T.take(tap, axis=1, mode="clip")
+        blur[layer] = np.where((tap >= 0) & (tap < 2 * radius), taps, 0)
+
+    sums = plan.instruments[0].sums
+    contacts = sparse.csr_array((sums.weight, (sums.output, sums.unit)), (sums.n_outputs, len(units)))[
+        :, order
+    ]
+    tapped = np.unique(contacts.indices)
+    return Problem(
+        unit=unpacked(circuit.afferent) | unpacked(circuit.cortex),
+        eye=unpacked(*(circuit.afferent[eye] for eye in EYES))
+        | unpacked(inputs.weights[inputs.left[0]], inputs.weights[inputs.right[0]]),
+        layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],
+        cell=np.repeat(np.tile(np.arange(n * n), N_LAYERS), layout.counts.transpose(1, 0, 2).ravel()),
+        n_cells=n,
+        signal=np.concatenate([inputs.left_signal, inputs.right_signal], axis=2).transpose(1, 0, 3, 2).copy(),
+        blur=blur,
+        scale=pools.scale.reshape(N_LAYERS, n_nodes, -1, CHANNELS)[:, :, :n_nodes]
+        .transpose(0, 3, 1, 2)
+        .copy(),
+        filters=pools.filters[..., :CHANNELS].transpose(1, 0, 2).copy(),
+        tapped=tapped,
+        tap={name: units[name][order][tapped] for name in ("exponent", "gain_hz", "refractory_ms")},
+        contacts=contacts[:, tapped].astype(np.float32),
+        baseline=np.float32(sums.offset(units)),
+        steps_per_bin=clock.steps_per_bin,
+    )
