@@ -86,12 +86,13 @@ class Table(BaseModel):
 
 
 def one_of(*names: str) -> BeforeValidator:
-    """A validator for a name from a fixed list, which suggests the nearest."""
+    """A validator for a name from a fixed list, in any letter case. It suggests the nearest."""
+    spellings = {name.lower(): name for name in names}
 
     def check(value: Any) -> Any:
-        if not isinstance(value, str) or value not in names:
+        if not isinstance(value, str) or value.strip().lower() not in spellings:
             raise ValueError(f"unknown name {value!r}; {suggest(value, names)}")
-        return value
+        return spellings[value.strip().lower()]
 
     return BeforeValidator(check)
 
