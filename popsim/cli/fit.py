@@ -1,5 +1,6 @@
 """`popsim fit`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -146,8 +147,8 @@ def fit(
             fits[f"cv_sse_{name.replace('-', '_')}"] = scores["cv_sse"].sel(model=name).variable
     if out is not None:
         write_table(fits, out)
-    print("\n".join([*_summary(fits), *(_comparison(scores) if scores is not None else [])]))
-    print(
+    _say("\n".join([*_summary(fits), *(_comparison(scores) if scores is not None else [])]))
+    _say(
         f"Wrote {out}"
         if out is not None
         else "Nothing was saved; add --out FILE.csv to keep every unit's fit."
@@ -156,7 +157,13 @@ def fit(
         from popsim.plots.fits import plot_fits
         from popsim.plots.style import save_figure
 
-        print(f"Wrote {save_figure(plot_fits(responses, fits), plot)}")
+        _say(f"Wrote {save_figure(plot_fits(responses, fits), plot)}")
+
+
+def _say(text: str) -> None:
+    """Print, escaping the letters of a unit's name that the terminal lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
@@ -198,8 +205,8 @@ def _summary(fits: "xr.Dataset") -> list[str]:
     import numpy as np
 
     count, converged = fits["sse"].size, fits["converged"].values.ravel()
-    sizes = " x ".join(f"{size:,} {dim}" for dim, size in fits["sse"].sizes.items())
-    what = f"{count:,} unit{'s' * (count != 1)}" if fits["sse"].dims in ((), ("unit",)) else sizes
+    sizes = dict(fits["sse"].sizes) or {"unit": 1}
+    what = " x ".join(f"{n:,} {dim}{'s' * (n != 1 and dim in ('unit', 'site'))}" for dim, n in sizes.items())
     lines = [f"Fitted {fits.attrs['model']} to {what}; {converged.sum():,} converged."]
     lines += [f"Note: {note}." for note in fits.attrs["notes"].splitlines()]
     names = [*fits.attrs["parameters"].split(), "r2"]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from popsim.errors import InputError, suggest
 from popsim.fitting.estimation import estimate, in_chunks
-from popsim.fitting.fitter import labelled
+from popsim.fitting.fitter import labelled, total_variation
 from popsim.fitting.own_function import Function
 from popsim.fitting.problem import Problem, pose, whole_number
 from popsim.fitting.responses import Data, Reading, read_responses
@@ -69,12 +69,9 @@ def cross_validate(
         ]
     )
     errors[:, ~tested.any(axis=1)] = np.nan
-    weight = responses.weight * tested
     with np.errstate(all="ignore"):
-        centre = (weight * responses.mean).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
-        total = (weight * (responses.mean - centre) ** 2).sum(axis=1)
-        varies = total > 1e-24 * (weight * responses.mean**2).sum(axis=1)
-        explained = np.where(varies, 1 - errors / total, np.nan)
+        total = total_variation(responses.mean, responses.weight * tested)
+        explained = np.where(total > 0, 1 - errors / total, np.nan)
     labels = np.array(list(problems))
     winner = labels[(errors <= errors.min(axis=0) * (1 + TIE) + 1e-12 * total).argmax(axis=0)]
     best = np.where(np.isnan(explained).any(axis=0), "", winner)

@@ -206,6 +206,13 @@ def labelled(
     )
 
 
+def total_variation(response: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each unit's weighted squared error about its mean; 0 where that is only single-precision rounding."""
+    centre = (weight * response).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
+    total = (weight * (response - centre) ** 2).sum(axis=1)
+    return np.where(total <= 1e-13 * (weight * response**2).sum(axis=1), 0.0, total)
+
+
 def _fit_chunk(
     problem: Problem, data: Responses, chunk: slice, resamples: int, confidence: float, seed: int
 ) -> dict[str, np.ndarray]:
@@ -223,11 +230,9 @@ def _fit_chunk(
     errors = np.sqrt(variance * np.where(has_spare_rows & ~failed, noise, np.nan)[:, None])
 
     weight = units.weight * problem.scored[chunk]
-    centre = (weight * units.response).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
-    total = (weight * (units.response - centre) ** 2).sum(axis=1)
-    constant = total <= 1e-24 * (weight * units.response**2).sum(axis=1)
+    total = total_variation(units.response, weight)
     sse = np.where(failed, np.nan, (squares * problem.scored[chunk]).sum(axis=1))
-    flat, shapeless = constant & ~failed, np.zeros(values.shape, bool)
+    flat, shapeless = (total == 0) & ~failed, np.zeros(values.shape, bool)
     if isinstance(problem.model, BuiltIn):
         flat |= values[:, R_MAX] == 0
         shapeless = (values[:, [R_MAX]] == 0) & problem.free
@@ -238,7 +243,7 @@ def _fit_chunk(
         "se": errors,
         "right_dominant": fitted.right_dominant,
         "sse": sse,
-        "r2": np.where(constant, np.nan, 1 - sse / total),
+        "r2": np.where(total > 0, 1 - sse / total, np.nan),
         "n_points": (weight > 0).sum(axis=1),
         "converged": fitted.converged & ~flat,
         "bounded": problem.free & ((values <= units.lower) | (values >= units.upper)) & ~flat[:, None],

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from popsim.errors import InputError, suggest
-from popsim.fitting.catalogue import Bounds, BuiltIn, Model, built_in
+from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn, Model, built_in
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.responses import Responses
 
@@ -79,6 +79,13 @@ def pose(
     starts: int = DEFAULT_STARTS,
 ) -> Problem:
     """Check the options of `fit` against the model and the data."""
+    for known in BUILT_IN.values():
+        if model is known.equation:
+            model = known.name
+        elif isinstance(model, known.equation):
+            raise InputError(
+                f"model: give the name '{known.name}', and hold parameters with the fixed option"
+            )
     chosen: Model = built_in(model) if isinstance(model, str) else OwnFunction(model, initial)
     if initial and isinstance(chosen, BuiltIn):
         raise InputError("initial: is for your own function; built-in models choose their own starts")
@@ -137,7 +144,7 @@ def pose(
         if not (shown & ~shown[:, ::-1]).any(axis=(0, 2)).all():
             raise InputError("dominance: 'monocular' needs conditions for each eye alone; use 'joint'")
     units = replace(units, weight=units.weight * selected)
-    known = given_eye is not None or chosen.design != "binocular" or dominance == "none"
+    eye_is_known = given_eye is not None or chosen.design != "binocular" or dominance == "none"
     return Problem(
         chosen,
         units,
@@ -146,7 +153,7 @@ def pose(
         is_free,
         from_blank,
         dominance,
-        known,
+        eye_is_known,
         whole_number("starts", starts, 1),
     )
 

@@ -268,19 +268,15 @@ def _from_table(table: pd.DataFrame, by: list[str]) -> Responses:
             hint = suggest(name, labels) if labels else "it has no labels"
             raise InputError(f"by: the table has no label '{name}'; {hint}")
     by = list(dict.fromkeys(keys[header_key(name)] for name in by))
+    named, distinct = pd.factorize(table["unit"].to_numpy())
+    # A label with one value for each unit is carried along, and splits nothing.
+    constant = [name for name in labels if _distinct_pairs(named, table[name].to_numpy()) == len(distinct)]
+    by = [name for name in by if name not in constant]
     unit, coords = _number_groups({name: table[name].to_numpy() for name in ("unit", *by)}, len(table))
     shape = tuple(len(values) for values in coords.values())
-    named = unit // math.prod(shape[1:])
     first_rows = np.unique(named, return_index=True)[1]
-    carried, pooled = {}, []
-    for name in labels:
-        values = table[name].to_numpy()
-        if name in by:
-            continue
-        if _distinct_pairs(named, values) == shape[0]:
-            carried[name] = ("unit", _plain(values[first_rows]))
-        elif _distinct_pairs(unit, values) > np.unique(unit).size:
-            pooled.append(name)
+    carried = {name: ("unit", _plain(table[name].to_numpy()[first_rows])) for name in constant}
+    pooled = [name for name in labels if name not in (*constant, *by)]
     condition, levels = _number_conditions(table[names].to_numpy(float).T)
     cell = unit * len(levels) + condition
     n_cells = np.unique(cell).size if pooled else 0

@@ -105,7 +105,10 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, tuple[st
         problem = InputError(
             f"{path}, row {row}: is not {encoding or 'UTF-8'} text; give the encoding option"
         )
-        if encoding:
+        # Far more valid than invalid sequences: this is damaged UTF-8, not a code page.
+        lenient = raw.decode("utf-8", "replace")
+        invalid = lenient.count("\ufffd")
+        if encoding or len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * invalid:
             raise problem from None
     # Rows of digits say nothing about the code page, and would drown those that do.
     telling = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 500))

@@ -20,6 +20,7 @@ __all__ = ["read_table", "write_table"]
 
 CONTRAST_COLUMNS = ("contrast", "contrast_left", "contrast_right")
 COLUMNS = ("unit", *CONTRAST_COLUMNS, "response", "n_trials")
+SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 OUTPUT_SUFFIXES = (".csv", ".tsv", ".xlsx", ".nc")
 BRACKETED_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|%)\s*$")
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
@@ -73,6 +74,9 @@ def read_table(
         raise InputError(
             f"{at(nameless.argmax())}: unit is empty; every row needs one, so unmerge merged cells"
         )
+    last = table["unit"][-1]
+    if header_key(last) in SUMMARY_ROWS and len(cells) > 1 and last not in table["unit"][:-1]:
+        raise InputError(f"{at(-1)}: '{last}' is a summary, not a response; delete the row")
     eyes = [name for name in CONTRAST_COLUMNS if name in places]
     answered = ~np.isnan(numbers["response"].values)
     if not answered.any():
@@ -255,7 +259,7 @@ def _text(cell: Any) -> str:
         if pd.isna(cell) is True:
             return ""
         cell = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "")).strip()
+    return " ".join(unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "")).split())
 
 
 def _each(column: pd.Series, function: Callable[[str], Any], dtype: type) -> np.ndarray:
@@ -306,10 +310,7 @@ def write_table(results: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]
     suffix = target.suffix.lower()
     with atomic_path(target) as partial:
         if suffix == ".nc":
-            dataset = results if isinstance(results, xr.Dataset) else results.to_xarray()
-            safe = {name: re.sub(r"^\W|[/\x00-\x1f]", "_", str(name)) for name in dataset.variables}
-            dataset = dataset.rename({old: new for old, new in safe.items() if old != new})
-            dataset.drop_encoding().to_netcdf(partial, engine="netcdf4")
+            _storable(results).drop_encoding().to_netcdf(partial, engine="netcdf4")
         elif suffix == ".xlsx":
             _write_workbook(_as_rows(results), partial)
         else:
@@ -320,12 +321,30 @@ def write_table(results: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]
     return target
 
 
+def _unstacked(results: xr.Dataset) -> xr.Dataset:
+    """With the levels of any MultiIndex as plain coordinates."""
+    return results.reset_index(
+        [dim for dim in results.dims if getattr(results.indexes.get(dim), "nlevels", 1) > 1]
+    )
+
+
+def _storable(results: xr.Dataset | pd.DataFrame) -> xr.Dataset:
+    """With names that NetCDF accepts, which a table's headers need not be."""
+    dataset = _unstacked(results) if isinstance(results, xr.Dataset) else results.to_xarray()
+    for name in list(dataset.variables):
+        if (safe := re.sub(r"^\W|[/\s\x00-\x1f]", "_", str(name))) != name:
+            while safe in dataset.variables:
+                safe += "_"
+            dataset = dataset.rename({name: safe})
+    return dataset
+
+
 def _as_rows(results: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
     if isinstance(results, pd.DataFrame):
         return results.reset_index(drop=not any(results.index.names))
     if not results.sizes:
         return results.expand_dims("row").to_dataframe().reset_index(drop=True)
-    rows = results.to_dataframe().reset_index()
+    rows = _unstacked(results).to_dataframe().reset_index()
     return rows[list(dict.fromkeys([*results.sizes, *results.data_vars, *rows.columns]))]
 
 

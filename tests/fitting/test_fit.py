@@ -13,6 +13,7 @@ from popsim.errors import InputError
 from popsim.fitting import cross_validate, fit, predict, read_responses
 from popsim.fitting.estimation import in_chunks
 from popsim.fitting.problem import pose
+from popsim.models.contrast_response import NakaRushton
 
 EYES = {"contrast_left": ("condition", LEFT), "contrast_right": ("condition", RIGHT)}
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14}
@@ -177,6 +178,7 @@ def test_bad_units_are_flagged_and_stop_nothing(options):
         "good": good,
         "flat": np.full(6, 5.0),
         "silent": np.zeros(6),
+        "rounding": 5 + 5e-7 * (LEVELS > 0.5),
         "noisy": [5, 9, 2, 11, 3, 8],
         "gap": np.where(LEVELS == 0.45, nan, good),
         "two points": [4, nan, nan, nan, nan, 30],
@@ -186,7 +188,7 @@ def test_bad_units_are_flagged_and_stop_nothing(options):
     data = one_eye(np.array(list(units.values()))).assign_coords(unit=list(units))
     fits = fit(data, "naka-rushton", **options).to_dataframe()
     assert fits.loc["good", ["flags", "converged"]].tolist() == ["", True]
-    assert fits.index[fits["flat"]].tolist() == ["flat", "silent"]
+    assert fits.index[fits["flat"]].tolist() == ["flat", "silent", "rounding"]
     assert fits.index[fits.noisy].tolist() == ["noisy"]
     assert fits.index[fits.incomplete].tolist() == ["gap", "two points", "empty"]
     assert fits.index[fits.converged].tolist() == ["good", "noisy", "gap"]
@@ -374,6 +376,12 @@ def test_other_labels_are_pooled_with_a_note_or_fitted_apart(as_table):
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(InputError, match=message):
         fit(two_eyes(LEFT + RIGHT), model, **options)
+
+
+def test_a_models_class_stands_for_its_name():
+    assert fit(one_eye(curve(LEVELS)), NakaRushton).c50 == pytest.approx(0.2)
+    with pytest.raises(InputError, match="give the name 'naka-rushton'"):
+        fit(one_eye(curve(LEVELS)), NakaRushton(n=2))
 
 
 def test_a_binocular_model_needs_two_eyes():

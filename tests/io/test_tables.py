@@ -103,6 +103,10 @@ def test_netcdf_and_frames_read_alike(tmp_path):
         assert read_table(source).to_dict("list") == EXPECTED
 
 
+def test_look_alike_names_are_one_unit(read):
+    assert set(read(f"{HEADER}Zoë 2,0,1\nZoe\u0308\u00a02 ,1,2\n").unit) == {"Zoë 2"}
+
+
 def test_missing_responses_are_nan(read):
     table = read("unit,contrast,response\na,0,\na,0.1,NA\na,0.2,#N/A\na,0.3\na,0.4,-\na,0.5,2\n")
     assert table.response.isna().tolist() == [True] * 5 + [False]
@@ -147,6 +151,8 @@ HEADER = "unit,contrast,response\n"
         (f"{HEADER}a,10%,1\na,0.5,1\n", "row 3: contrast 0.5 has no % sign"),
         ("unit,contrast (%),response\na,0.5,1\n", "marked as percent"),
         ("unit,contrast,response,n_trials\na,0.5,1,\n", "row 2: n_trials is missing"),
+        (f"{HEADER}a,0,1\nTotal,0,1\n", "row 3: 'Total' is a summary"),
+        (f"{HEADER}Zoë,0,1\nZoë,0.2,1\nZoë,0.5,1\n".encode() + b"\xff,1,1\n", "row 5: is not UTF-8"),
         (f"{HEADER}a,0,\n", "every response is missing"),
     ],
 )
@@ -159,6 +165,14 @@ def test_options_settle_what_is_ambiguous(read):
     content = "unit;contrast (%);response\na;1;1.234\n"
     assert read(content, decimal=",", contrast_unit="percent").iloc[0].tolist() == ["a", 0.01, 1234]
     assert read(content, decimal=".", contrast_unit="fraction").iloc[0].tolist() == ["a", 1, 1.234]
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
+def test_stacked_dimensions_and_any_header_can_be_written(tmp_path):
+    results = xr.Dataset({"n": (("y", "x"), [[1.0, 2.0]])}, {"y": [0], "x": [5, 6], "depth (mm/s)": 3})
+    results = results.stack(pixel=["y", "x"])
+    assert pd.read_csv(write_table(results, tmp_path / "out.csv")).x.tolist() == [5, 6]
+    assert xr.load_dataset(write_table(results, tmp_path / "out.nc")).coords["depth_(mm_s)"] == 3
 
 
 def test_text_is_never_written_as_a_formula(tmp_path):
