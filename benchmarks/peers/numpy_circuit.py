@@ -14,6 +14,7 @@ class _Layer:
         units, n = problem.layers[index], problem.n_cells
         self.unit = {name: values[units] for name, values in problem.unit.items()}
         self.eye = {name: values[:, units].copy() for name, values in problem.eye.items()}
+        self.half_rate = self.unit["adaptation_rate"] / 2
         cell, x, y = problem.cell[units], self.unit["x"], self.unit["y"]
         self.occupied, self.first_in_cell = np.unique(cell, return_index=True)
         nodes = (cell + cell // n)[:, None] + [0, 1, n + 1, n + 2]
@@ -41,7 +42,7 @@ class _Layer:
         self.suppression *= unit["lag_decay"]
         self.suppression += target
         half_change = pool - self.adapted
-        half_change *= unit["adaptation_half_rate"]
+        half_change *= self.half_rate
         self.adapted += half_change
         pool += unit["rest"]
         pool += unit["adaptation"] * self.adapted

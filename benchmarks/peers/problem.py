@@ -68,7 +68,8 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     ]
     tapped = np.unique(contacts.indices)
     return Problem(
-        unit=unpacked(circuit.afferent) | unpacked(circuit.cortex),
+        unit=unpacked(circuit.afferent)
+        | {name: each[layout.slot[order]] for name, each in circuit.cortex._asdict().items()},
         eye=unpacked(*(circuit.afferent[eye] for eye in EYES))
         | unpacked(inputs.weights[inputs.left[0]], inputs.weights[inputs.right[0]]),
         layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],

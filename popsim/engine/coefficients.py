@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import AFFERENT, CORTEX, Circuit, aligned_zeros
+from popsim.engine.kernels.packets import AFFERENT, Circuit, Cortex, aligned_zeros
 from popsim.engine.layout import Layout
 from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
@@ -23,15 +23,16 @@ def eye_weight(units: Units, eye: str) -> NDArray:
 
 
 def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
-    afferent, cortex = aligned_zeros(layout.n_packets, AFFERENT), aligned_zeros(layout.n_packets, CORTEX)
+    afferent = aligned_zeros(layout.n_packets, AFFERENT)
     for name, values in _afferent(units, dt_ms).items():
         afferent[name] = layout.packed(values)
     for eye, other in (EYES, EYES[::-1]):
         own_pool, other_pool = _wiring(units, eye, other)
         afferent[eye]["own_pool"] = layout.packed(own_pool * dt_ms / units["tau_monocular_ms"])
         afferent[eye]["other_pool"] = layout.packed(other_pool * dt_ms / units["tau_monocular_ms"])
-    for name, values in _cortex(units, layout, dt_ms).items():
-        cortex[name] = layout.packed(values)
+    cortex = Cortex(
+        **{name: layout.packed(each).ravel() for name, each in _cortex(units, layout, dt_ms).items()}
+    )
     return Circuit(layout.cell_start, afferent, cortex, np.float32("normalization" in units.sheet.disable))
 
 
@@ -57,7 +58,7 @@ def _afferent(units: Units, dt_ms: float) -> dict[str, NDArray | float]:
         "lag_decay": np.where(lag_steps > 0.05, np.exp(-1 / lag_steps), 0),
         "lag_mean": -lag_steps * np.expm1(-1 / lag_steps),
         "adaptation": units["monocular_adaptation"] * adapts,
-        "adaptation_half_rate": -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) / 2,
+        "adaptation_rate": -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]),
         "complexity": units["complexity"],
         "binocular_adaptation": units["binocular_adaptation"] * adapts,
         "binocular_rate": -np.expm1(-dt_ms / units["tau_binocular_adaptation_ms"]),

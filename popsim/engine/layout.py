@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from popsim.engine.kernels.packets import N_LAYERS
+from popsim.engine.kernels.packets import N_LAYERS, aligned_zeros
 from popsim.engine.kernels.simd import LANES
 from popsim.limits import MAX_GRID_CELLS
 from popsim.population.dataset import Units
@@ -36,7 +36,7 @@ class Layout:
         """One value per unit, as (packet, lane)."""
         padded = np.zeros(len(self.slot) + 1, np.float32)
         padded[:-1] = values
-        return padded.take(self.unit)
+        return padded.take(self.unit, out=aligned_zeros(self.unit.shape), mode="clip")
 
 
 def count_cells(units: Units, grid_mm: float | None) -> int:

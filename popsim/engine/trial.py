@@ -11,6 +11,7 @@ from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
     CHANNELS,
     N_LAYERS,
+    SEEN,
     Band,
     Circuit,
     Pools,
@@ -23,9 +24,9 @@ from popsim.engine.layout import Layout
 
 
 def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int, n_threads: int) -> State:
-    n_packets, (_, n_nodes, row_length) = len(circuit.cortex), pools.scale.shape
+    n_packets, (_, n_nodes, row_length) = len(circuit.afferent), pools.scale.shape
     n_slots, n_tap_slots = LANES * n_packets, LANES * len(readout.taps)
-    root = np.sqrt(circuit.cortex["floor"]).ravel()
+    root = np.sqrt(circuit.cortex.floor)
     modulator = aligned_zeros(n_slots)
     modulator[:] = root / (1 - root)
     return State(
@@ -53,6 +54,8 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
             thread,
             *own_rows,
             *own_outputs,
+            seen=aligned_zeros((2, BLOCK_STEPS), SEEN),
+            u=aligned_zeros(LANES * int(np.ptp(layout.cell_start, axis=-1).max())),
             deposits=aligned_zeros(deposit_length),
             fields=aligned_zeros(pools.scale.shape),
             last_input=aligned_zeros(pools.scale.shape),

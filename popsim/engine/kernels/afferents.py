@@ -1,14 +1,16 @@
 """Monocular gain control and the binocular sum.
 
-Each eye's signal is complex: the real part drives a simple cell, the magnitude a complex one.
+Each eye's signal is complex: the real part drives a simple cell, the magnitude a complex one. A packet goes
+through a block of steps one stage at a time, since one long loop would wait on its own chain of results.
 """
 
 from typing import Any
 
+from numpy.typing import NDArray
+
 from popsim.engine.kernels.packets import N_LAYERS, Band, Circuit, Inputs, State
 from popsim.engine.kernels.simd import (
     LANES,
-    Vector,
     compiled,
     flushed,
     load,
@@ -20,54 +22,78 @@ from popsim.engine.kernels.simd import (
     store_at,
 )
 
-_Seen = tuple[Vector, Vector, Vector]  # the tuned drive, real and imaginary, and the pool
-_Eye = tuple[Vector, Vector, Vector, Vector]  # the fields of an eye's state
-
 
 @compiled
-def _see(weights: Any, patterns: Any, signal: Any, packet: int, step: int) -> _Seen:
-    real = imaginary = pool = splat(0.0)
+def _see(weights: NDArray, patterns: NDArray, signal: NDArray, packet: int, seen: NDArray) -> None:
+    """Add up one eye's components into its tuned drive and its pool."""
+    if len(patterns) == 0:
+        for now in seen:
+            store(now.real, splat(0.0))
+            store(now.imaginary, splat(0.0))
+            store(now.pool, splat(0.0))
     for component in range(len(patterns)):
         weight = weights[patterns[component], packet]
-        at = 3 * (step * len(patterns) + component)
-        along, across = splat_at(signal, at), splat_at(signal, at + 1)
-        real = real + load(weight.cos) * along - load(weight.sin) * across
-        imaginary = imaginary + load(weight.mirrored_cos) * across + load(weight.mirrored_sin) * along
-        pool = pool + load(weight.pool) * splat_at(signal, at + 2)
-    return real, imaginary, pool
+        cos, sin, pool = load(weight.cos), load(weight.sin), load(weight.pool)
+        mirrored_cos, mirrored_sin = load(weight.mirrored_cos), load(weight.mirrored_sin)
+        for step in range(len(seen)):
+            now, at = seen[step], 3 * (step * len(patterns) + component)
+            along, across = splat_at(signal, at), splat_at(signal, at + 1)
+            real = cos * along - sin * across
+            imaginary = mirrored_cos * across + mirrored_sin * along
+            pooled = pool * splat_at(signal, at + 2)
+            if component > 0:
+                real, imaginary = real + load(now.real), imaginary + load(now.imaginary)
+                pooled = pooled + load(now.pool)
+            store(now.real, real)
+            store(now.imaginary, imaginary)
+            store(now.pool, pooled)
 
 
 @compiled
-def _step_eye(unit: Any, wiring: Any, eye: _Eye, seen: _Seen, other_pool: Vector) -> _Eye:
-    real, imaginary, suppression, adapted = eye
-    target = load(wiring.other_pool) * other_pool
-    behind = suppression - target
-    pool = load(wiring.own_pool) * seen[2] + (target + behind * load(unit.lag_mean))
-    half_change = (pool - adapted) * load(unit.adaptation_half_rate)
-    adapted = adapted + half_change
-    conductance = load(unit.rest) + pool + load(unit.adaptation) * adapted
-    # 1 / (1 + g + g^2 / 2) stands for exp(-g): second order, and it never rings, however large g is.
-    boost = 1.0 + 0.5 * conductance
-    decay = 1.0 / (1.0 + conductance * boost)
-    return (
-        (real + seen[0] * boost) * decay,
-        (imaginary + seen[1] * boost) * decay,
-        target + behind * load(unit.lag_decay),
-        adapted + half_change,
-    )
+def _control_gain(unit: Any, wiring: Any, saved: Any, seen: NDArray, other_seen: NDArray) -> None:
+    """Replace one eye's drive by its monocular response."""
+    real, imaginary = load(saved.real), load(saved.imaginary)
+    suppression, adapted = load(saved.suppression), load(saved.adapted)
+    own_pool, other_pool, rest = load(wiring.own_pool), load(wiring.other_pool), load(unit.rest)
+    lag_decay, lag_mean = load(unit.lag_decay), load(unit.lag_mean)
+    other_now, other_later = other_pool * (1.0 - lag_mean), other_pool * (1.0 - lag_decay)
+    # Mid-step, adaptation has already moved half a step towards the pool.
+    rate = load(unit.adaptation_rate)
+    fresh = 0.5 * rate * load(unit.adaptation)
+    pool_share, adapted_share = 1.0 + fresh, load(unit.adaptation) - fresh
+    for step in range(len(seen)):
+        now, other = seen[step], load(other_seen[step].pool)
+        pool = own_pool * load(now.pool) + other_now * other + lag_mean * suppression
+        conductance = pool_share * pool + (rest + adapted_share * adapted)
+        suppression = lag_decay * suppression + other_later * other
+        adapted = adapted + rate * (pool - adapted)
+        # 1 / (1 + g + g^2 / 2) stands for exp(-g): second order, and it never rings, however large g is.
+        boost = 1.0 + 0.5 * conductance
+        decay = 1.0 / (1.0 + conductance * boost)
+        real = (real + load(now.real) * boost) * decay
+        imaginary = (imaginary + load(now.imaginary) * boost) * decay
+        store(now.real, real)
+        store(now.imaginary, imaginary)
+    store(saved.real, flushed(real))
+    store(saved.imaginary, flushed(imaginary))
+    store(saved.suppression, flushed(suppression))
+    store(saved.adapted, flushed(adapted))
 
 
 @compiled
-def _load_eye(state: Any) -> _Eye:
-    return load(state.real), load(state.imaginary), load(state.suppression), load(state.adapted)
-
-
-@compiled
-def _store_eye(state: Any, eye: _Eye) -> None:
-    store(state.real, flushed(eye[0]))
-    store(state.imaginary, flushed(eye[1]))
-    store(state.suppression, flushed(eye[2]))
-    store(state.adapted, flushed(eye[3]))
+def _sum_eyes(unit: Any, saved: Any, left: NDArray, right: NDArray, drive: NDArray, slot: int) -> None:
+    adapted, output = load(saved.adapted), load(saved.output)
+    rate, strength = load(unit.binocular_rate), load(unit.binocular_adaptation)
+    complexity, half_weight = load(unit.complexity), load(unit.half_weight)
+    for step in range(len(left)):
+        real = load(left[step].real) + load(right[step].real)
+        imaginary = load(left[step].imaginary) + load(right[step].imaginary)
+        amplitude = sqrt(real * real + imaginary * imaginary)
+        adapted = adapted + rate * (amplitude - adapted)
+        before, output = output, maximum(real, complexity * amplitude) / (1.0 + strength * adapted)
+        store_at(drive, step * drive.shape[1] + slot, half_weight * (before + output))
+    store(saved.adapted, flushed(adapted))
+    store(saved.output, flushed(output))
 
 
 @compiled
@@ -75,28 +101,15 @@ def advance_afferents(
     circuit: Circuit, inputs: Inputs, state: State, band: Band, first_step: int, n_steps: int
 ) -> None:
     """Fill `state.drive` for a block of steps. `first_step` counts from the start of `inputs`."""
-    weights, drive = inputs.weights, state.drive
+    left, right = band.seen[0, :n_steps], band.seen[1, :n_steps]
     for row in range(band.first_row, band.end_row):
         for layer in range(N_LAYERS):
             left_signal = inputs.left_signal[layer, first_step:]
             right_signal = inputs.right_signal[layer, first_step:]
             for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
                 unit, saved = circuit.afferent[packet], state.afferent[packet]
-                left, right = _load_eye(saved.left), _load_eye(saved.right)
-                adapted, output = load(saved.adapted), load(saved.output)
-                for step in range(n_steps):
-                    left_seen = _see(weights, inputs.left, left_signal, packet, step)
-                    right_seen = _see(weights, inputs.right, right_signal, packet, step)
-                    left = _step_eye(unit, unit.left, left, left_seen, right_seen[2])
-                    right = _step_eye(unit, unit.right, right, right_seen, left_seen[2])
-
-                    real, imaginary = left[0] + right[0], left[1] + right[1]
-                    amplitude = sqrt(real * real + imaginary * imaginary)
-                    adapted = adapted + (amplitude - adapted) * load(unit.binocular_rate)
-                    gain = load(unit.half_weight) / (1.0 + load(unit.binocular_adaptation) * adapted)
-                    before, output = output, gain * maximum(real, load(unit.complexity) * amplitude)
-                    store_at(drive, step * drive.shape[1] + packet * LANES, before + output)
-                _store_eye(saved.left, left)
-                _store_eye(saved.right, right)
-                store(saved.adapted, flushed(adapted))
-                store(saved.output, flushed(output))
+                _see(inputs.weights, inputs.left, left_signal, packet, left)
+                _see(inputs.weights, inputs.right, right_signal, packet, right)
+                _control_gain(unit, unit.left, saved.left, left, right)
+                _control_gain(unit, unit.right, saved.right, right, left)
+                _sum_eyes(unit, saved, left, right, state.drive, packet * LANES)

@@ -28,26 +28,14 @@ def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
 WEIGHTS = _packet("cos", "sin", "mirrored_cos", "mirrored_sin", "pool")
 _EYE = _packet("own_pool", "other_pool")
 AFFERENT = _packet(
-    *("rest", "lag_decay", "lag_mean", "adaptation", "adaptation_half_rate"),
+    *("rest", "lag_decay", "lag_mean", "adaptation", "adaptation_rate"),
     *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
     left=_EYE,
     right=_EYE,
 )
 _EYE_STATE = _packet("real", "imaginary", "suppression", "adapted")
 AFFERENT_STATE = _packet("adapted", "output", left=_EYE_STATE, right=_EYE_STATE)
-CORTEX = _packet(
-    *(
-        "x",
-        "y",
-        "cos",
-        "sin",
-        "feedforward_weight",
-        "pool_weight",
-        "floor",
-        "potential_rate",
-        "modulator_rate",
-    )
-)
+SEEN = _packet("real", "imaginary", "pool")
 TAP = np.dtype([("slot", np.int32, (LANES,)), *_packet("exponent", "gain", "refractory").descr])
 
 
@@ -59,12 +47,26 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
 
 
+class Cortex(NamedTuple):
+    """One value per slot. These are read every step, a few at a time, so each has an array of its own."""
+
+    x: NDArray  # within the cell, from 0 to 1
+    y: NDArray
+    cos: NDArray  # of twice the preferred orientation
+    sin: NDArray
+    feedforward_weight: NDArray
+    pool_weight: NDArray
+    floor: NDArray  # u at rest
+    potential_rate: NDArray
+    modulator_rate: NDArray
+
+
 class Circuit(NamedTuple):
     """What never changes during a simulation."""
 
     cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
     afferent: NDArray  # (packet,)
-    cortex: NDArray  # (packet,)
+    cortex: Cortex
     leak: np.float32  # 1 - the recurrent weight
 
 
@@ -122,6 +124,8 @@ class Band(NamedTuple):
     end_row: int
     first_output: int
     end_output: int
+    seen: NDArray  # (eye, step in block): one packet's input, then its monocular response
+    u: NDArray  # (slot,) for one row of one layer
     deposits: NDArray  # (cell * channel,) for one row, with zeros on both sides
     fields: NDArray  # (layer, node row, node * channel)
     last_input: NDArray  # like `fields`
