@@ -137,8 +137,10 @@ def _candidates(starts: int, extra: str | None, only_gain: bool) -> np.ndarray:
     else:
         share = np.clip(1.4 * spread[:, 1] - 0.2, 0, 1)
         # Not w = 0, where the quadratic rule has no slope.
-        points[:, kernels.EXTRA] = 1 + share if extra == "s" else 0.02 + 0.98 * share
-    return points.reshape(starts, CANDIDATES_PER_START, kernels.SLOTS)
+        points[:, kernels.EXTRA] = 1 + share / 2 if extra == "s" else 0.02 + 0.98 * share
+    if extra == "s":  # one band of c50 can hold a minimum at each end of s, so each half gets its own starts
+        points = np.concatenate([points, points + 0.5 * (np.arange(kernels.SLOTS) == kernels.EXTRA)])
+    return points.reshape(-1, CANDIDATES_PER_START, kernels.SLOTS)
 
 
 def _rule(name: str, kind: int, equation: type) -> BuiltIn:

@@ -92,7 +92,8 @@ def fit(
     eye
         Which conditions of two-eye data a model of one contrast is fitted to.
     starts
-        Searches for each unit. A joint fit makes this many for each choice of dominant eye.
+        Searches for each unit. A joint fit makes this many for each choice of dominant eye, and
+        `supersaturating` for each half of the range of `s`.
     bootstrap, confidence, seed
         The number of resamples for the intervals `<parameter>_low` and `<parameter>_high`, their level, and
         the seed of the resampling. Nothing else is random.
