@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from popsim.instruments import Record
     from popsim.io.netcdf import load, save
     from popsim.io.specs import load_spec
+    from popsim.noise import Noise, add_noise
     from popsim.population import Choice, LogNormal, Normal, Uniform, make_population, swap_eyes
     from popsim.simulation import simulate, simulate_spec
     from popsim.spec import Spec
@@ -26,6 +27,7 @@ __all__ = [
     "Grating",
     "InputError",
     "LogNormal",
+    "Noise",
     "Normal",
     "Plaid",
     "PopsimError",
@@ -35,6 +37,7 @@ __all__ = [
     "TimeCourse",
     "Uniform",
     "__version__",
+    "add_noise",
     "analysis",
     "fitting",
     "load",
@@ -55,6 +58,7 @@ _HOMES = {
     "instruments": ["Record"],
     "io.netcdf": ["load", "save"],
     "io.specs": ["load_spec"],
+    "noise": ["Noise", "add_noise"],
     "population": ["Choice", "LogNormal", "Normal", "Uniform", "make_population", "swap_eyes"],
     "simulation": ["simulate", "simulate_spec"],
     "spec": ["Spec"],

@@ -10,10 +10,12 @@ from popsim.engine.inputs import views_of
 from popsim.engine.layout import count_cells
 from popsim.engine.options import Clock, make_clock
 from popsim.instruments.electrodes import UNIT_SIGNALS, choose_units, electrodes
+from popsim.instruments.field_potential import FIELD_SIGNALS, field_potentials
 from popsim.instruments.imaging import camera, pixel_axes
 from popsim.instruments.instrument import Instrument
-from popsim.instruments.probes import CONTACT_SPACING_MM, place_probes, probes
+from popsim.instruments.probes import contact_depths, place_probes, probes
 from popsim.limits import check_memory
+from popsim.noise.trials import trial_bytes
 from popsim.population.dataset import Units
 from popsim.population.spec import Sheet
 from popsim.schema import FieldError
@@ -22,6 +24,7 @@ from popsim.stimuli.components import Condition, Pattern
 from popsim.threads import thread_count
 
 _TAIL_MS = 100.0
+_PROBE_SIGNALS = {"mua", *FIELD_SIGNALS}
 # Working memory in bytes per unit: shared, for each running condition, and for each pattern in one.
 _SHARED_BYTES, _CONDITION_BYTES, _PATTERN_BYTES = 300, 140, 25
 
@@ -53,22 +56,30 @@ def make_plan(spec: Spec, units: Units) -> Plan:
     n_cells = count_cells(units, spec.engine.grid_mm)
 
     patterns = _targets(conditions)
-    n_unit_signals = len(UNIT_SIGNALS.keys() & record.signals)
+    signals = record.noise_free
+    n_unit_signals = len(UNIT_SIGNALS.keys() & signals)
     chosen = choose_units(record, units, patterns, spec.seed) if n_unit_signals else np.empty(0, int)
     axes = pixel_axes(record, units, patterns[0].envelope)
     n_probes = len(record.probe_positions_mm or ()) or record.n_probes
     n_outputs = (
-        n_unit_signals * len(chosen)
-        + ("mua" in record.signals) * n_probes * units.shared["thickness_mm"].sum() / CONTACT_SPACING_MM
-        + ("vsdi" in record.signals) * len(axes[0][1]) * len(axes[1][1])
+        dict.fromkeys(UNIT_SIGNALS, len(chosen))
+        | dict.fromkeys(_PROBE_SIGNALS, n_probes * len(contact_depths(units)[0]))
+        | {"vsdi": len(axes[0][1]) * len(axes[1][1])}
     )
-    _check_fits(conditions, len(units), n_outputs * n_bins, min(threads, len(conditions)))
+    n_samples = {name: len(conditions) * n_outputs[name] * n_bins for name in signals}
+    trials = trial_bytes(record, n_samples, len(conditions), n_bins, threads)
+    _check_fits(conditions, len(units), sum(n_samples.values()), trials, min(threads, len(conditions)))
     clock = make_clock(spec.engine, units, record.start_ms, record.step_ms, n_bins, onset_ms)
 
-    instruments = electrodes(record.signals, units, chosen) if n_unit_signals else []
-    if "mua" in record.signals:
-        instruments.append(probes(record, units, place_probes(record, units, patterns)))
-    if "vsdi" in record.signals:
+    instruments = electrodes(signals, units, chosen) if n_unit_signals else []
+    if _PROBE_SIGNALS.intersection(signals):
+        positions_mm = place_probes(record, units, patterns)
+        contacts = probes(record, units, positions_mm)
+        if "mua" in signals:
+            instruments.append(contacts)
+        if FIELD_SIGNALS.keys() & signals:
+            instruments += field_potentials(record, units, positions_mm, contacts.coords)
+    if "vsdi" in signals:
         instruments.append(camera(record, units, axes))
     return Plan(conditions, clock, n_cells, threads, instruments)
 
@@ -96,11 +107,14 @@ def _check_on_sheet(conditions: Sequence[Condition], sheet: Sheet) -> None:
             )
 
 
-def _check_fits(conditions: Sequence[Condition], n_units: int, n_samples: float, n_running: int) -> None:
+def _check_fits(
+    conditions: Sequence[Condition], n_units: int, n_samples: float, trials_bytes: float, n_running: int
+) -> None:
     n_patterns = max(len(views_of(condition)) for condition in conditions)
     working = n_units * (_SHARED_BYTES + _CONDITION_BYTES * n_running + _PATTERN_BYTES * n_patterns)
     check_memory("population.n_units", "the simulation", working, "use fewer units, threads or movie frames")
     # A running condition holds its samples up to three times: summed, arranged and in the result.
-    result = 4 * n_samples * (len(conditions) + 2 * n_running)
+    result = 4 * n_samples * (1 + 2 * n_running / len(conditions))
     remedy = "lower max_units or end_ms, raise step_ms or pixel_mm, or use fewer conditions"
     check_memory("record", "the result", working + result, remedy)
+    check_memory("record.n_trials", "the trials", result + trials_bytes, f"use fewer trials, or {remedy}")

@@ -15,6 +15,8 @@ from popsim.errors import DivergenceError
 from popsim.instruments import Record
 from popsim.instruments.instrument import Coords
 from popsim.io.specs import SpecSource, load_spec
+from popsim.noise import Noise
+from popsim.noise.trials import with_trials
 from popsim.plan import Plan, make_plan
 from popsim.population import make_population
 from popsim.population.dataset import Units, read_units
@@ -33,8 +35,10 @@ def simulate(
     stimulus: Stimulus | Sequence[Stimulus],
     record: Record | Sequence[str] | str = "rate",
     *,
+    noise: Noise | None = None,
     engine: Engine | None = None,
     seed: int | None = None,
+    run: int = 0,
     progress: bool = True,
 ) -> xr.Dataset:
     """Show a stimulus to a population and record from it.
@@ -47,10 +51,14 @@ def simulate(
         One stimulus, or a list whose conditions follow one another. Every condition starts from rest.
     record
         A `Record`, or just the names of the signals.
+    noise
+        How trials differ, for the signals that have trials.
     engine
         The time step, the pool grid and the number of threads.
     seed
-        Picks the recorded units; by default the population's seed.
+        Picks the recorded units and the noise; by default the population's seed.
+    run
+        Another number gives other noise in the same units.
     progress
         Show a bar on the terminal once a run has lasted a second.
 
@@ -79,6 +87,8 @@ def simulate(
         "seed": population.attrs.get("seed", 0) if seed is None else seed,
         "stimulus": stimulus,
         "record": record if isinstance(record, Record | Mapping) else {"signals": record},
+        "run": run,
+        "noise": Noise() if noise is None else noise,
         "engine": engine or Engine(),
     }
     spec = load_spec(tables)
@@ -92,14 +102,23 @@ def simulate(
     for instrument, values in zip(plan.instruments, signals, strict=True):
         variables[instrument.name] = (("condition", *instrument.dims), values, instrument.attrs)
         coords |= instrument.coords
-    return xr.Dataset(variables, coords, _attrs(spec, plan, population, units))
+    result = xr.Dataset(variables, coords, _attrs(spec, plan, population, units))
+    return with_trials(result, spec.record, spec.noise, plan.threads) if spec.record.noisy else result
 
 
 def simulate_spec(spec: SpecSource, *, progress: bool = True) -> xr.Dataset:
     """Run a whole experiment: a spec file, its tables as a dict, a `Spec`, or an earlier result to repeat."""
     spec = load_spec(spec)
     population = population_of(spec)
-    return simulate(population, spec.stimulus, spec.record, engine=spec.engine, progress=progress)
+    return simulate(
+        population,
+        spec.stimulus,
+        spec.record,
+        noise=spec.noise,
+        engine=spec.engine,
+        run=spec.run,
+        progress=progress,
+    )
 
 
 def population_of(spec: Spec) -> xr.Dataset:

@@ -6,22 +6,28 @@ from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from popsim.engine import Engine
 from popsim.instruments import Record
+from popsim.noise import Noise
 from popsim.population import PopulationSpec
-from popsim.schema import Seed, Table
+from popsim.schema import Seed, Table, Whole
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.compound import as_stimuli
 
 
 class Spec(Table):
-    """The tables of a spec file. `stimulus` may be one stimulus or a list of them."""
+    """The tables of a spec file. `stimulus` may be one stimulus or a list of them.
+
+    `run` numbers repeats of an experiment: it changes the noise and nothing else.
+    """
 
     seed: Seed = 0
+    run: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
     population: PopulationSpec = Field(default_factory=PopulationSpec)
     stimulus: Annotated[tuple[SerializeAsAny[Stimulus], ...], BeforeValidator(as_stimuli)]
     record: Record = Field(default_factory=Record)
+    noise: Noise = Field(default_factory=Noise)
     engine: Engine = Field(default_factory=Engine)
 
     def tables(self) -> dict[str, Any]:
-        """The stimulus, record and engine tables, in full, as plain values."""
+        """Everything but the population, in full, as plain values."""
         tables = self.model_dump(exclude_none=True, exclude={"population": True, "engine": {"threads"}})
         return tables | {"stimulus": tables["stimulus"][0]} if len(self.stimulus) == 1 else tables

@@ -81,10 +81,15 @@ def _orientation_match(units: Units, orientation_deg: float, n_points: int, blur
     return np.divide(total, count, out=np.full_like(total, -1), where=count > 0)
 
 
+def contact_depths(units: Units) -> tuple[NDArray, NDArray]:
+    """The depths of a probe's contacts, and of the layers' lower borders."""
+    bottoms_mm = np.cumsum([units.shared["thickness_mm"][LAYERS.index(layer)] for layer in LAYERS_BY_DEPTH])
+    return np.arange(CONTACT_SPACING_MM / 2, bottoms_mm[-1] - 1e-6, CONTACT_SPACING_MM).round(6), bottoms_mm
+
+
 def probes(record: Record, units: Units, positions_mm: NDArray) -> Instrument:
     """Each contact reports the mean rate of the units around it, weighted by a Gaussian of distance."""
-    bottoms_mm = np.cumsum([units.shared["thickness_mm"][LAYERS.index(layer)] for layer in LAYERS_BY_DEPTH])
-    depths_mm = np.arange(CONTACT_SPACING_MM / 2, bottoms_mm[-1] - 1e-6, CONTACT_SPACING_MM).round(6)
+    depths_mm, bottoms_mm = contact_depths(units)
     reach = (_REACH_SIGMAS * record.pickup_mm) ** 2
     entries = []
     for probe, (x_mm, y_mm) in enumerate(positions_mm.tolist()):
@@ -115,8 +120,16 @@ def probes(record: Record, units: Units, positions_mm: NDArray) -> Instrument:
         "site_y_mm": ("site", positions_mm[site_probe, 1], {"units": "mm", "long_name": "y of the probe"}),
     }
     sums = WeightedSums("rate", len(site_probe), *map(np.concatenate, zip(*entries, strict=True)))
+    attrs = {"units": "deg", "long_name": "mean preferred orientation around the contact"}
+    coords["site_orientation_deg"] = ("site", _mean_orientation_deg(units, sums), attrs)
     attrs = {"units": "spikes/s", "long_name": "multi-unit activity, per unit"}
     return Instrument("mua", attrs, ("site", "time"), coords, sums, np.transpose)
+
+
+def _mean_orientation_deg(units: Units, sums: WeightedSums) -> NDArray:
+    doubled = 2 * np.radians(units["preferred_orientation_deg"][sums.unit])
+    sine, cosine = (np.bincount(sums.output, sums.weight * part(doubled)) for part in (np.sin, np.cos))
+    return np.degrees(np.arctan2(sine, cosine)) / 2 % 180
 
 
 def _squared_distance(units: Units, lateral: NDArray, near: NDArray, depths_mm: NDArray) -> NDArray:

@@ -7,7 +7,15 @@ from pydantic import BeforeValidator, Field, model_validator
 from popsim.limits import MAX_DURATION_MS
 from popsim.schema import FieldError, NonNegative, Number, Positive, Table, Whole, listed, one_of
 
-SIGNALS = ("rate", "potential", "current", "mua", "vsdi")
+NOISE_FREE_OF = {
+    "spike_count": "rate",
+    "spike_times": "rate",
+    "mua_trials": "mua",
+    "lfp_trials": "lfp",
+    "vsdi_trials": "vsdi",
+}
+SIGNALS = ("rate", "potential", "current", "mua", "lfp", "csd", "vsdi", *NOISE_FREE_OF)
+MAX_TRIALS = 10_000_000
 
 _Time = Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)]
 _Length = Annotated[Number, Field(ge=0.001, le=100)]
@@ -19,7 +27,11 @@ class Record(Table):
     Attributes
     ----------
     signals
-        Any of "rate", "potential" and "current" (single units), "mua" (laminar probes) and "vsdi" (imaging).
+        Any of "rate", "potential" and "current" (single units), "mua", "lfp" and "csd" (laminar probes)
+        and "vsdi" (imaging). The noisy "spike_count", "spike_times", "mua_trials", "lfp_trials" and
+        "vsdi_trials" each bring their noise-free signal with them.
+    n_trials
+        Trials per condition, for the noisy signals.
     start_ms, end_ms, step_ms
         Time counts from stimulus onset. A sample is the mean over the bin that starts at its label, and
         the last bin reaches `end_ms`, by default 100 ms after the stimulus.
@@ -30,6 +42,9 @@ class Record(Table):
         Probes go into columns that the stimulus covers and whose orientation it matches, or that match
         `probe_orientation_deg`; or name their (x, y) positions. A contact's reach has a sigma of
         `pickup_mm`.
+    lfp_reach_mm, dendrite_mm
+        Field potentials: the sigma of the column whose currents a probe sees, and the sigma of the depths
+        over which a synapse's current returns.
     pixel_mm, blur_mm, depth_decay_mm
         Imaging: the pixel's side, the sigma of the optical blur, and the depth at which a unit's weight has
         fallen to 1/e.
@@ -38,6 +53,7 @@ class Record(Table):
     signals: Annotated[
         tuple[Annotated[str, one_of(*SIGNALS)], ...], BeforeValidator(listed), Field(min_length=1)
     ] = ("rate",)
+    n_trials: Annotated[Whole, Field(ge=1, le=MAX_TRIALS)] = 10
     start_ms: _Time = 0.0
     end_ms: _Time | None = None
     step_ms: Annotated[Positive, Field(ge=0.001, le=MAX_DURATION_MS)] = 5.0
@@ -52,10 +68,23 @@ class Record(Table):
         Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=1000)] | None
     ) = None
     pickup_mm: _Length = 0.08
+    lfp_reach_mm: _Length = 0.25
+    dendrite_mm: _Length = 0.3
 
     pixel_mm: _Length = 0.1
     blur_mm: Annotated[NonNegative, Field(le=100)] = 0.2
     depth_decay_mm: Annotated[_Length, Field(ge=0.02)] = 0.4
+
+    @property
+    def noise_free(self) -> tuple[str, ...]:
+        """The signals to simulate: those named, and those that the noisy ones are drawn from."""
+        return tuple(dict.fromkeys(NOISE_FREE_OF.get(name, name) for name in self.signals))
+
+    @property
+    def noisy(self) -> tuple[str, ...]:
+        """The signals that have trials. Spike times bring their counts."""
+        named = {*self.signals, "spike_count"} if "spike_times" in self.signals else self.signals
+        return tuple(name for name in NOISE_FREE_OF if name in named)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

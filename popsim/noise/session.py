@@ -1,0 +1,98 @@
+"""What every noisy signal needs: its random streams, its labels, and threads to fill it."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from popsim.errors import InputError
+from popsim.noise import kernels
+from popsim.noise.parameters import Noise
+from popsim.seeds import stream
+
+_BLOCK_SAMPLES = 500_000  # few enough that Ctrl-C is prompt
+
+
+@dataclass(frozen=True)
+class Session:
+    """The trials to draw from one noise-free result."""
+
+    result: xr.Dataset
+    noise: Noise
+    seed: int
+    run: int
+    n_trials: int
+    step_ms: float
+    pixel_mm: float
+    threads: int
+
+    def key(self, name: str) -> np.uint64:
+        return np.uint64(stream(self.seed, "noise", name, self.run).integers(2**63))
+
+    def trial_keys(self, name: str) -> NDArray[np.uint64]:
+        """A key for each (condition, trial)."""
+        trials = np.arange(self.n_trials, dtype=np.uint64)
+        conditions = kernels.branches(self.key(name), self.label_keys("condition"))
+        return np.array([kernels.branches(condition, trials) for condition in conditions])
+
+    def label_keys(self, dim: str) -> NDArray[np.uint64]:
+        """A key for each label along a dimension. Repeats of a label get keys of their own."""
+        labels = self.result[dim].values
+        keys = labels.astype(np.uint64) if labels.dtype.kind in "iu" else pd.util.hash_array(labels)
+        if len(np.unique(keys)) < len(keys):
+            keys = keys + (pd.Series(keys).groupby(keys).cumcount().to_numpy(np.uint64) << np.uint64(40))
+        return keys
+
+    def signal(self, name: str, *dims: str) -> NDArray[np.float32]:
+        """A noise-free signal as (condition, *dims)."""
+        variable, dims = self.result.variables[name], ("condition", *dims)
+        if set(variable.dims) != set(dims) or not variable.size:
+            raise InputError(
+                f"result: {name} must have the dimensions {', '.join(dims)}, none of them empty, "
+                f"but has {dict(variable.sizes)}; select with a list to keep a dimension"
+            )
+        values = np.require(variable.transpose(*dims).values, np.float32, ["C", "W"])
+        if not np.isfinite([values.min(), values.max()]).all():
+            raise InputError(f"result: {name} must hold finite numbers")
+        return values
+
+    def coordinate(self, name: str, dim: str) -> NDArray[np.float64]:
+        variable = self.result.variables.get(name)
+        if variable is None or not set(variable.dims) <= {dim} or not np.isfinite(variable.values).all():
+            raise InputError(f"result: needs a finite '{name}' coordinate on '{dim}'")
+        return np.broadcast_to(variable.values.astype(np.float64), self.result.sizes[dim])
+
+    def carry(self, tau_ms: float) -> float:
+        """The correlation between one bin and the next."""
+        return math.exp(-self.step_ms / tau_ms)
+
+    def fill(self, out: NDArray, draw: Callable[[int, slice], None]) -> None:
+        """Call `draw(condition, trials)` for blocks that cover `out`."""
+        size = max(_BLOCK_SAMPLES // out[0, 0].size, 1)
+        starts = range(0, self.n_trials, size)
+        blocks = [
+            (condition, slice(first, first + size)) for condition in range(len(out)) for first in starts
+        ]
+        if self.threads == 1 or out.size < _BLOCK_SAMPLES:
+            for block in blocks:
+                draw(*block)
+            return
+        with ThreadPoolExecutor(self.threads) as pool:
+            list(pool.map(draw, *zip(*blocks, strict=True)))
+
+
+def places(
+    length_mm: float,
+    x_mm: NDArray,
+    y_mm: NDArray,
+    depth_mm: NDArray | float = 0.0,
+    orientation_deg: NDArray | float = 0.0,
+) -> NDArray[np.float64]:
+    """Where each channel reads a field of this correlation length."""
+    columns = np.broadcast_arrays(x_mm / length_mm, y_mm / length_mm, depth_mm / length_mm, orientation_deg)
+    return np.stack(columns, axis=-1).reshape(-1, 4)

@@ -1,0 +1,139 @@
+"""Turn a noise-free result into trials."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popsim.errors import InputError
+from popsim.instruments.record import NOISE_FREE_OF, SIGNALS, Record
+from popsim.limits import check_memory
+from popsim.noise import electrodes, imaging
+from popsim.noise.kernels import N_WAVES
+from popsim.noise.parameters import Noise
+from popsim.noise.session import Session
+from popsim.schema import FieldError, Table
+from popsim.threads import thread_count
+
+
+class _Request(Table):
+    noise: Noise
+
+
+def add_noise(
+    result: xr.Dataset,
+    signals: Sequence[str] | str,
+    n_trials: int,
+    noise: Noise | None = None,
+    seed: int | None = None,
+) -> xr.Dataset:
+    """Draw trials from a noise-free result: the same ones that `simulate` would have recorded.
+
+    Parameters
+    ----------
+    result
+        As `simulate` returns it, or a selection of its conditions, units, sites or pixels.
+    signals
+        Any of "spike_count" and "spike_times" (from `rate`), "mua_trials", "lfp_trials" and "vsdi_trials".
+    n_trials
+        Trials per condition.
+    noise
+        By default, the parameters in the result's spec.
+    seed
+        Draws other trials. It is stored in the spec as `noise.seed`.
+
+    Returns
+    -------
+    A new Dataset, which shares the noise-free signals of `result`. Earlier trials are left out.
+
+    Examples
+    --------
+    >>> import popsim
+    >>> population = popsim.make_population("uniform", n_units=30)
+    >>> result = popsim.simulate(population, popsim.Grating(contrast=[0.1, 0.9]), "rate")
+    >>> dict(add_noise(result, "spike_count", n_trials=20, seed=1).spike_count.sizes)
+    {'condition': 2, 'trial': 20, 'unit': 30, 'time': 70}
+    """
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"result: must be a Dataset, as simulate returns, not {type(result).__name__}")
+    request = Record(signals=signals, n_trials=n_trials)
+    for name in request.noise_free:
+        if name not in result:
+            raise FieldError("signals", f"the result holds no '{name}'; record that signal first")
+    if not request.noisy:
+        raise FieldError("signals", f"names no noisy signal; choose from {', '.join(NOISE_FREE_OF)}")
+    tables = _stored_tables(result)
+    noise = _Request(noise=tables.get("noise", {}) if noise is None else noise).noise
+    if seed is not None:
+        noise = Noise(**noise.model_dump() | {"seed": seed})
+    result = result.drop_dims(["trial", "spike"], errors="ignore")
+    result = result.drop_vars([*NOISE_FREE_OF, "vsdi_artefact", "trial"], errors="ignore")
+
+    kept = [name for name in SIGNALS if name in result]
+    tables["record"] |= {
+        "signals": list(dict.fromkeys([*kept, *request.signals])),
+        "n_trials": request.n_trials,
+    }
+    tables["noise"] = noise.model_dump(exclude_none=True)
+    threads = thread_count()
+    n_samples = {name: result[name].size for name in request.noise_free}
+    n_bytes = trial_bytes(
+        request, n_samples, result.sizes.get("condition", 1), result.sizes.get("time", 1), threads
+    )
+    check_memory("n_trials", "the trials", n_bytes, "use fewer trials, or select part of the result")
+    return with_trials(result.assign_attrs(spec=json.dumps(tables, sort_keys=True)), request, noise, threads)
+
+
+def trial_bytes(
+    record: Record, n_samples: Mapping[str, float], n_conditions: int, n_bins: int, threads: int
+) -> float:
+    """The memory for the trials of noise-free signals of these sizes. Spike times are checked later."""
+    sources = {NOISE_FREE_OF[name] for name in record.noisy}
+    keys, waves = 32 * n_conditions * record.n_trials, 16 * N_WAVES * n_bins * threads
+    return 4 * record.n_trials * sum(n_samples[name] for name in sources) + keys + waves if sources else 0
+
+
+def with_trials(result: xr.Dataset, record: Record, noise: Noise, threads: int) -> xr.Dataset:
+    """`result` with the noisy signals that `record` names. The seed and the run are those of its spec."""
+    tables = _stored_tables(result)
+    session = Session(
+        result,
+        noise,
+        seed=tables["seed"] if noise.seed is None else noise.seed,
+        run=tables.get("run", 0),
+        n_trials=record.n_trials,
+        step_ms=_step_ms(result, tables["record"]["step_ms"]),
+        pixel_mm=tables["record"]["pixel_mm"],
+        threads=threads,
+    )
+    variables: dict[str, Any] = {}
+    if "spike_count" in record.noisy:
+        variables["spike_count"] = electrodes.spike_counts(session)
+    if "spike_times" in record.noisy:
+        variables["spike_times"] = electrodes.spike_times(session, variables["spike_count"].values)
+    if "mua_trials" in record.noisy:
+        variables["mua_trials"] = electrodes.mua_trials(session)
+    if "lfp_trials" in record.noisy:
+        variables["lfp_trials"] = electrodes.lfp_trials(session)
+    if "vsdi_trials" in record.noisy:
+        variables |= imaging.vsdi_trials(session)
+    trial = ("trial", np.arange(record.n_trials), {"long_name": "trial number"})
+    return result.assign(variables | {"trial": trial})
+
+
+def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
+    if result.attrs.get("content") != "result" or "spec" not in result.attrs:
+        raise InputError("result: must be a popsim result, with the attributes that simulate gave it")
+    return json.loads(result.attrs["spec"])
+
+
+def _step_ms(result: xr.Dataset, recorded_ms: float) -> float:
+    """The width of a bin, which is no longer the recorded one if the result was coarsened."""
+    if result.sizes.get("time", 0) < 2:
+        return recorded_ms
+    steps_ms = np.diff(result["time"].values)
+    if steps_ms.min() <= 0 or np.ptp(steps_ms) > 1e-5 * steps_ms[0]:
+        raise InputError("result: time must rise in equal steps")
+    return recorded_ms if abs(steps_ms[0] / recorded_ms - 1) < 1e-5 else float(steps_ms[0])
