@@ -6,6 +6,9 @@ from popsim._version import __version__
 
 if TYPE_CHECKING:
     from popsim import analysis, fitting, models, plots
+    from popsim.datasets.exporting import export
+    from popsim.datasets.opening import open_runs
+    from popsim.datasets.runner import generate
     from popsim.engine import Engine
     from popsim.errors import DivergenceError, InputError, PopsimError
     from popsim.instruments import Record
@@ -39,11 +42,14 @@ __all__ = [
     "__version__",
     "add_noise",
     "analysis",
+    "export",
     "fitting",
+    "generate",
     "load",
     "load_spec",
     "make_population",
     "models",
+    "open_runs",
     "plots",
     "save",
     "simulate",
@@ -53,6 +59,9 @@ __all__ = [
 
 # Names are imported on first use, so that `popsim --help` need not wait for Numba and xarray.
 _HOMES = {
+    "datasets.exporting": ["export"],
+    "datasets.opening": ["open_runs"],
+    "datasets.runner": ["generate"],
     "engine": ["Engine"],
     "errors": ["DivergenceError", "InputError", "PopsimError"],
     "instruments": ["Record"],

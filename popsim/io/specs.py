@@ -1,6 +1,5 @@
 """Read spec files."""
 
-import copy
 import json
 import tomllib
 from collections.abc import Mapping
@@ -15,7 +14,7 @@ from charset_normalizer import from_bytes
 from popsim.errors import InputError
 from popsim.io.netcdf import load
 from popsim.limits import MAX_SPEC_BYTES
-from popsim.schema import FieldError
+from popsim.schema import FieldError, Table
 from popsim.spec import Spec
 
 SpecSource = Spec | xr.Dataset | Mapping[str, Any] | str | PathLike[str]
@@ -28,7 +27,10 @@ def load_spec(source: SpecSource, changes: Mapping[str, Any] | None = None) -> S
     """
     if isinstance(source, Spec) and not changes:
         return source
-    return Spec(**with_changes(read_tables(source), changes or {}))
+    tables = with_changes(read_tables(source), changes or {})
+    if "sweep" in tables:
+        raise FieldError("sweep", "makes several runs; use `popsim generate`, or popsim.generate in Python")
+    return Spec(**tables)
 
 
 def built_in(name: str) -> dict[str, Any]:
@@ -38,10 +40,7 @@ def built_in(name: str) -> dict[str, Any]:
 
 def read_tables(source: SpecSource) -> dict[str, Any]:
     if isinstance(source, Spec):
-        tables = source.model_dump(exclude_unset=True, exclude={"population", "stimulus"})
-        population = {key: getattr(source.population, key) for key in source.population.model_fields_set}
-        stimuli = [stimulus.model_dump(exclude_none=True) for stimulus in source.stimulus]
-        return tables | {"population": population, "stimulus": stimuli}
+        return as_tables(source)
     if isinstance(source, xr.Dataset):
         return _stored_tables(source)
     if isinstance(source, Mapping):
@@ -53,7 +52,7 @@ def read_tables(source: SpecSource) -> dict[str, Any]:
         tables = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not a valid spec: {error}") from None
-    _anchor_paths(tables.get("stimulus"), path.parent)
+    anchor_paths([tables.get("stimulus"), tables.get("sweep")], path.parent)
     return tables
 
 
@@ -87,18 +86,33 @@ def _read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
-def _anchor_paths(table: Any, folder: Path) -> None:
-    """Make an envelope's file relative to the spec that names it."""
-    if isinstance(table, dict) and isinstance(table.get("values"), str):
-        table["values"] = str(folder / table["values"])
+def anchor_paths(table: Any, folder: Path) -> None:
+    """Make an envelope's file, or each that a sweep lists, relative to `folder`."""
+
+    def anchored(value: Any) -> Any:
+        return str(folder / value) if isinstance(value, str | PathLike) else value
+
+    for key, value in table.items() if isinstance(table, dict) else ():
+        if str(key).rpartition(".")[2] == "values":
+            table[key] = [anchored(each) for each in value] if isinstance(value, list) else anchored(value)
     for child in table.values() if isinstance(table, dict) else table if isinstance(table, list) else ():
         if not isinstance(child, float | int):
-            _anchor_paths(child, folder)
+            anchor_paths(child, folder)
+
+
+def as_tables(value: Any) -> Any:
+    """A copy in which settings objects, such as a `Grating`, are the tables that a spec file would hold."""
+    if isinstance(value, Table):
+        given = value.model_fields_set | {"kind", "distribution"}
+        return {key: as_tables(setting) for key, setting in value if key in given}
+    if isinstance(value, Mapping):
+        return {key: as_tables(setting) for key, setting in value.items()}
+    return [as_tables(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with dotted keys set. A key under a list of stimuli is set in each of them."""
-    changed = copy.deepcopy(dict(tables)) if changes else dict(tables)
+    changed = as_tables(tables) if changes else dict(tables)
     for dotted, value in changes.items():
         _set(changed, dotted.split("."), value, dotted)
     return changed
@@ -113,7 +127,7 @@ def _set(table: Any, keys: list[str], value: Any, dotted: str) -> None:
     elif len(keys) > 1:
         _set(table.setdefault(keys[0], {}), keys[1:], value, dotted)
     else:
-        table[keys[0]] = value
+        table[keys[0]] = as_tables(value)
 
 
 def parse_change(text: str) -> tuple[str, Any]:

@@ -1,0 +1,122 @@
+"""Results as a tidy table: a row for each unit, condition and trial."""
+
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popsim.errors import InputError, suggest
+from popsim.instruments.record import NOISE_FREE_OF
+from popsim.limits import check_memory
+
+_DEFAULT_SIGNALS = (
+    "spike_count",
+    "mua_trials",
+    "lfp_trials",
+    "rate",
+    "mua",
+    "potential",
+    "current",
+    "lfp",
+    "csd",
+)
+_ROW_DIMS = ("run", "unit", "site", "condition", "trial")
+_USUAL_LABELS = ("layer", "site_layer", "site_probe", "site_depth_mm")
+
+
+def tidy_table(
+    data: xr.Dataset, variable: str | None, window_ms: tuple[float, float] | None, means: bool, truth: bool
+) -> pd.DataFrame:
+    """The table of one result, or of what `open_runs` returns. `export` describes the options."""
+    name = _choose_signal(data, variable)
+    response = _window_mean(data[name], window_ms)
+    if name == "spike_count":
+        response = response * 1000 / _step_ms(data)
+    columns = {"response": response}
+    if means and "trial" in response.dims:
+        columns = {"response": response.mean("trial"), "n_trials": response.count("trial")}
+    if name in NOISE_FREE_OF and NOISE_FREE_OF[name] in data:
+        columns["true_response"] = _window_mean(data[NOISE_FREE_OF[name]], window_ms)
+    table = xr.Dataset(columns)
+    channel = "unit" if "unit" in table.coords else "site"
+    labels = [
+        str(label)
+        for label, coord in table.coords.items()
+        if label not in (channel, "unit_number", "step_ms", "contrast")
+        and (truth or channel not in coord.dims or label in _USUAL_LABELS)
+    ]
+    n_rows = table["response"].size
+    check_memory("out", f"{n_rows:,} rows", 16 * n_rows * (len(labels) + 4), "write means, or fewer runs")
+
+    table = table.assign(name=_names(table, channel)).compute()
+    sizes = {dim: table.sizes[dim] for dim in _ROW_DIMS if dim in table.dims}
+    # Where runs differ in size, NaN is padding and no observation.
+    present = table["response"].variable.transpose(*sizes).notnull().values
+
+    def column(label: str) -> np.ndarray | pd.Categorical:
+        values = table[label].variable
+        if values.dtype.kind not in "OU":
+            return values.set_dims(sizes).transpose(*sizes).values[present]
+        texts, codes = np.unique(values.values, return_inverse=True)
+        codes = xr.Variable(values.dims, codes.reshape(values.shape)).set_dims(sizes).transpose(*sizes).values
+        return pd.Categorical.from_codes(codes[present], texts)
+
+    order = dict.fromkeys(["contrast_left", "contrast_right", *columns, *labels])
+    return pd.DataFrame({"unit": column("name")} | {label: column(label) for label in order}, copy=False)
+
+
+def _choose_signal(data: xr.Dataset, variable: str | None) -> str:
+    names = [name for name in _DEFAULT_SIGNALS if name in data]
+    if not names:
+        raise InputError(
+            "variable: a table needs a signal of units or sites; popsim fit reads imaging as it is"
+        )
+    if variable is not None and variable not in names:
+        raise InputError(
+            f"variable: '{variable}' is no signal of units or sites here; {suggest(variable, names)}"
+        )
+    signal = data[variable or names[0]]
+    labelled = {"contrast_left", "contrast_right"} <= set(signal.coords) and {"unit", "site"} & set(
+        signal.coords
+    )
+    if not labelled or not set(signal.dims) <= {*_ROW_DIMS, "time"}:
+        raise InputError(f"source: {signal.name} must keep the dimensions and labels that popsim gave it")
+    return str(signal.name)
+
+
+def _window_mean(signal: xr.DataArray, window_ms: tuple[float, float] | None) -> xr.DataArray:
+    if "time" not in signal.dims:
+        if window_ms is not None:
+            raise InputError("window_ms: the data have no time dimension")
+        return signal.drop_vars("time", errors="ignore")
+    if window_ms is not None and np.shape(window_ms) != (2,):
+        raise InputError(f"window_ms: give a start and a stop, not {window_ms!r}")
+    (start, stop), time = (0.0, math.inf) if window_ms is None else window_ms, signal["time"].values
+    inside = np.flatnonzero((time >= start - 1e-9) & (time < stop - 1e-9))
+    if not inside.size:
+        raise InputError(
+            f"window_ms: no sample from {start:g} to {stop:g} ms; "
+            f"they run from {time.min():g} to {time.max():g}"
+        )
+    return signal.isel(time=inside).mean("time", dtype=float)
+
+
+def _step_ms(data: xr.Dataset) -> xr.DataArray | float:
+    if "step_ms" in data.coords:
+        return data["step_ms"]
+    if data["time"].size > 1:  # the recorded step no longer holds once a result is coarsened
+        return float(np.diff(data["time"].values).min())
+    return json.loads(data.attrs["spec"])["record"]["step_ms"]
+
+
+def _names(table: xr.Dataset, channel: str) -> xr.Variable:
+    """A unit's number, or `run3-unit1207` where it takes the run to tell units apart."""
+    numbers = (
+        table["unit_number" if "unit_number" in table.coords else channel].variable.fillna(-1).astype(int)
+    )
+    if "run" not in table.coords:
+        return numbers
+    name = np.frompyfunc(lambda run, number: f"run{run}-{channel}{number}", 2, 1)
+    return xr.apply_ufunc(lambda *parts: np.asarray(name(*parts), object), table["run"].variable, numbers)
