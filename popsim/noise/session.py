@@ -26,10 +26,10 @@ class Session:
     noise: Noise
     seed: int
     run: int
-    n_trials: int
     step_ms: float
     pixel_mm: float
-    threads: int
+    n_trials: int = 1
+    threads: int = 1
 
     def key(self, name: str) -> np.uint64:
         return np.uint64(stream(self.seed, "noise", name, self.run).integers(2**63))

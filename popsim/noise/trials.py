@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,16 +57,15 @@ def add_noise(
     >>> dict(add_noise(result, "spike_count", n_trials=20, seed=1).spike_count.sizes)
     {'condition': 2, 'trial': 20, 'unit': 30, 'time': 70}
     """
-    if not isinstance(result, xr.Dataset):
-        raise InputError(f"result: must be a Dataset, as simulate returns, not {type(result).__name__}")
-    request = Record(signals=signals, n_trials=n_trials)
+    tables = _stored_tables(result)
+    settings: dict[str, Any] = {"signals": signals, "n_trials": n_trials}
+    request = Record(**settings)
     for name in request.noise_free:
         if name not in result:
             raise FieldError("signals", f"the result holds no '{name}'; record that signal first")
     if not request.noisy:
         raise FieldError("signals", f"names no noisy signal; choose from {', '.join(NOISE_FREE_OF)}")
-    tables = _stored_tables(result)
-    noise = _Request(noise=tables.get("noise", {}) if noise is None else noise).noise
+    noise = _noise(tables, noise)
     if seed is not None:
         noise = Noise(**noise.model_dump() | {"seed": seed})
     result = result.drop_dims(["trial", "spike"], errors="ignore")
@@ -97,17 +97,7 @@ def trial_bytes(
 
 def with_trials(result: xr.Dataset, record: Record, noise: Noise, threads: int) -> xr.Dataset:
     """`result` with the noisy signals that `record` names. The seed and the run are those of its spec."""
-    tables = _stored_tables(result)
-    session = Session(
-        result,
-        noise,
-        seed=tables["seed"] if noise.seed is None else noise.seed,
-        run=tables.get("run", 0),
-        n_trials=record.n_trials,
-        step_ms=_step_ms(result, tables["record"]["step_ms"]),
-        pixel_mm=tables["record"]["pixel_mm"],
-        threads=threads,
-    )
+    session = replace(session_of(result, noise), n_trials=record.n_trials, threads=threads)
     variables: dict[str, Any] = {}
     if "spike_count" in record.noisy:
         variables["spike_count"] = electrodes.spike_counts(session)
@@ -123,7 +113,27 @@ def with_trials(result: xr.Dataset, record: Record, noise: Noise, threads: int) 
     return result.assign(variables | {"trial": trial})
 
 
+def session_of(result: xr.Dataset, noise: Noise | None) -> Session:
+    """The settings in a result's spec, for one trial on one thread."""
+    tables = _stored_tables(result)
+    noise = _noise(tables, noise)
+    return Session(
+        result,
+        noise,
+        seed=tables["seed"] if noise.seed is None else noise.seed,
+        run=tables.get("run", 0),
+        step_ms=_step_ms(result, tables["record"]["step_ms"]),
+        pixel_mm=tables["record"]["pixel_mm"],
+    )
+
+
+def _noise(tables: Mapping[str, Any], given: Noise | None) -> Noise:
+    return _Request(noise=tables.get("noise", {}) if given is None else given).noise
+
+
 def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"result: must be a Dataset, as simulate returns, not {type(result).__name__}")
     if result.attrs.get("content") != "result" or "spec" not in result.attrs:
         raise InputError("result: must be a popsim result, with the attributes that simulate gave it")
     return json.loads(result.attrs["spec"])

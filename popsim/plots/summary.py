@@ -10,23 +10,29 @@ from matplotlib.figure import Figure, SubFigure
 
 from popsim.errors import InputError
 from popsim.plots.maps import draw_maps
-from popsim.plots.style import BLACK, LAYER_COLOURS, new_figure
+from popsim.plots.style import BLACK, LAYER_COLOURS, SKY, new_figure
+
+_Panel = Callable[[Axes, xr.Dataset], None]
 
 _N_FRAMES = 6
 _MOST_LABELS = 12
+_MOST_TRIALS = 50
+_TIME_LABEL = "time from stimulus onset (ms)"
 
 
 def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Figure:
-    """Time courses by layer, responses across conditions and imaging frames, as far as they were recorded.
+    """Time courses by layer, responses across conditions, trials and frames, as far as they were recorded.
 
     With the `population`, its maps are drawn too.
     """
     traces = _traces(result)
-    strongest = int(traces.mean(["trace", "time"]).argmax("condition"))
+    strongest = int(abs(traces).mean(["trace", "time"]).argmax("condition"))
     rows: list[Callable[[SubFigure], None]] = []
     if population is not None:
         rows.append(partial(_population_row, population))
     rows.append(partial(_response_row, traces, strongest))
+    if panels := [draw for name, draw in _DETAILS.items() if name in result]:
+        rows.append(partial(_detail_row, panels, result, strongest))
     if "vsdi" in result:
         rows.append(partial(_frames_row, result.vsdi.isel(condition=strongest)))
     heights = [3.3] * (len(rows) - 1) + [2.6 if "vsdi" in result else 3.3]
@@ -40,9 +46,9 @@ def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Fi
 
 def _traces(result: xr.Dataset) -> xr.DataArray:
     """One signal as (condition, trace, time): a trace per layer, or else the centre pixel."""
-    for name in ("mua", "rate", "spike_count", "potential", "current"):
+    for name in ("mua", "rate", "spike_count", "potential", "current", "lfp", "csd"):
         if name in result:
-            signal, layer = result[name], "site_layer" if name == "mua" else "layer"
+            signal, layer = result[name], "site_layer" if "site" in result[name].dims else "layer"
             signal = signal.mean("trial", keep_attrs=True) if "trial" in signal.dims else signal
             return signal.groupby(layer).mean(keep_attrs=True).rename({layer: "trace"})
     if "vsdi" not in result:
@@ -89,7 +95,7 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     _by_trace(axes[0], traces.time, traces.isel(condition=strongest), marker="")
     setting = ", ".join(f"{traces[name].values[strongest]:g}" for name in varied)
     title = f"Strongest condition ({setting})" if varied else "Time course"
-    axes[0].set(title=title, xlabel="time from stimulus onset (ms)", ylabel=_label(traces))
+    axes[0].set(title=title, xlabel=_TIME_LABEL, ylabel=_label(traces))
     axes[0].legend(frameon=False, fontsize="small")
 
     means = traces.mean("time", keep_attrs=True)
@@ -120,6 +126,58 @@ def _surface(axes: Axes, means: xr.DataArray) -> None:
         axis.set_ticks(ticks, [f"{levels[tick]:.3g}" for tick in ticks])
     axes.set(title="Binocular contrast surface", xlabel="left-eye contrast", ylabel="right-eye contrast")
     axes.figure.colorbar(image, ax=axes, label=_label(means))
+
+
+def _detail_row(panels: list[_Panel], result: xr.Dataset, strongest: int, row: SubFigure) -> None:
+    shown = result.isel(condition=strongest)
+    for draw, axes in zip(panels, row.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        draw(axes, shown)
+        axes.set_xlabel("time (ms)" if len(panels) > 3 else _TIME_LABEL)
+
+
+def _spikes(axes: Axes, shown: xr.Dataset) -> None:
+    shown = shown.isel(trial=slice(_MOST_TRIALS))
+    counts = shown.spike_count.isel(unit=int(shown.spike_count.sum(["trial", "time"]).values.argmax()))
+    if "spike_times" in shown:
+        own = (shown.spike_condition == shown.condition) & (shown.spike_unit == counts.unit)
+        times = shown.spike_times[(own & shown.spike_trial.isin(shown.trial)).values]
+        axes.plot(times, times.spike_trial, "|", color=BLACK, markersize=3)
+    else:
+        mesh = axes.pcolormesh(counts.time, counts.trial, counts, cmap="Greys", vmin=0)
+        axes.figure.colorbar(mesh, ax=axes, label=_label(counts))
+    axes.set(title=f"Unit {counts.unit.item()}", ylabel="trial")
+    axes.locator_params(axis="y", integer=True)
+
+
+def _single_trials(name: str, axes: Axes, shown: xr.Dataset) -> None:
+    trials = shown[f"{name}_trials"]
+    if name == "vsdi":
+        trials, title = trials.sel(x=0, y=0, method="nearest"), "Centre pixel"
+    else:
+        trials = trials.isel(site=int(abs(shown[name]).max("time").values.argmax()))
+        title = f"Contact {trials.site.item()}"
+    axes.plot(trials.time, trials[:5].T, color=SKY, lw=0.6)
+    axes.plot(trials.time, trials.mean("trial"), color=BLACK, label="mean")
+    axes.set(title=title, ylabel=_label(trials))
+    axes.legend(frameon=False, fontsize="small")
+
+
+def _laminar_csd(axes: Axes, shown: xr.Dataset) -> None:
+    csd = shown.csd.groupby("site_depth_mm").mean(keep_attrs=True).transpose(..., "time")
+    limit = float(abs(csd).max()) or 1
+    mesh = axes.pcolormesh(csd.time, csd.site_depth_mm, csd, cmap="RdBu", vmin=-limit, vmax=limit)
+    axes.figure.colorbar(mesh, ax=axes, label=_label(csd))
+    axes.invert_yaxis()
+    axes.set(title="Sinks (red)", ylabel="depth (mm)")
+
+
+_DETAILS: dict[str, _Panel] = {
+    "spike_count": _spikes,
+    "mua_trials": partial(_single_trials, "mua"),
+    "lfp_trials": partial(_single_trials, "lfp"),
+    "csd": _laminar_csd,
+    "vsdi_trials": partial(_single_trials, "vsdi"),
+}
 
 
 def _frames_row(movie: xr.DataArray, row: SubFigure) -> None:

@@ -1,0 +1,81 @@
+"""The variability that the noise parameters imply, for spike counts summed over a result's time bins."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from popsim.errors import InputError
+from popsim.limits import check_memory
+from popsim.noise.parameters import Noise
+from popsim.noise.session import Session
+from popsim.noise.trials import session_of
+
+_N_TERMS = 18  # of the exponential's series: exact to 1e-12 at the largest gain_sd
+
+
+def expected_fano_factor(result: xr.Dataset, noise: Noise | None = None) -> xr.DataArray:
+    """The true Fano factor on (condition, unit). For a window, pass `result.sel(time=...)`.
+
+    `noise` is by default that of the result's spec.
+
+    >>> import popsim
+    >>> cell = popsim.make_population("uniform", n_units=3, parameters={"baseline_hz": 100})
+    >>> result = popsim.simulate(cell, popsim.Grating(contrast=0), popsim.Record(end_ms=100, step_ms=100))
+    >>> round(float(expected_fano_factor(result, Noise(gain_sd=0.5)).mean()), 4)  # 1 + 10 spikes x 0.5^2
+    3.5
+    """
+    session, means = _mean_counts(result, noise)
+    with np.errstate(invalid="ignore"):
+        values = _variance(session, means) / means.sum(axis=-1)
+    return _per_unit(result, values, "fano_factor", "Fano factor")
+
+
+def expected_noise_correlation(result: xr.Dataset, noise: Noise | None = None) -> xr.DataArray:
+    """The true noise correlation on (condition, unit, other_unit); see `expected_fano_factor`."""
+    session, means = _mean_counts(result, noise)
+    noise, (n_conditions, n_units, _) = session.noise, means.shape
+    check_memory("result", "the correlations", 32 * (n_conditions + 1) * n_units**2, "select fewer units")
+    x_mm, y_mm, turn_deg = (
+        np.subtract.outer(*[session.coordinate(name, "unit")] * 2)
+        for name in ("x_mm", "y_mm", "preferred_orientation_deg")
+    )
+    near = np.exp(-(x_mm**2 + y_mm**2) / (2 * noise.gain_length_mm**2))
+    alike = noise.gain_shared * near * (1 - noise.gain_tuning * np.sin(np.radians(turn_deg)) ** 2)
+    covariance = sum(alike**order * (means @ term.mT) for order, term in _series(session, means))
+    variance = _variance(session, means)
+    with np.errstate(invalid="ignore"):
+        values = covariance / np.sqrt(variance[:, :, None] * variance[:, None, :])
+    values[:, np.arange(n_units), np.arange(n_units)] = np.where(variance > 0, 1, np.nan)
+    pairs = _per_unit(result, values, "noise_correlation", "noise correlation")
+    return pairs.assign_coords(other_unit=result["unit"].values)
+
+
+def _mean_counts(result: xr.Dataset, noise: Noise | None) -> tuple[Session, NDArray]:
+    session = session_of(result, noise)
+    if "rate" not in result:
+        raise InputError("result: holds no 'rate'; record that signal first")
+    return session, session.signal("rate", "unit", "time").astype(np.float64) * session.step_ms / 1000
+
+
+def _series(session: Session, means: NDArray) -> Iterator[tuple[int, NDArray]]:
+    """The terms of the sum over bins t' of `means(t') (exp(s^2 c^|t - t'|) - 1)`, by power of s^2."""
+    from scipy.signal import lfilter  # slow to import, and no simulation needs it
+
+    noise = session.noise
+    for order in range(1, _N_TERMS + 1):
+        decay = [1, -(session.carry(noise.gain_tau_ms) ** order)]
+        smoothed = lfilter([1], decay, means) + lfilter([1], decay, means[..., ::-1])[..., ::-1] - means
+        yield order, noise.log_gain_variance**order / math.factorial(order) * smoothed
+
+
+def _variance(session: Session, means: NDArray) -> NDArray:
+    return (means * (1 + sum(term for _, term in _series(session, means)))).sum(axis=-1)
+
+
+def _per_unit(result: xr.Dataset, values: NDArray, name: str, long_name: str) -> xr.DataArray:
+    dims = ("condition", "unit", "other_unit")[: values.ndim]
+    coords = result["rate"].isel(time=0, drop=True).coords
+    return xr.DataArray(values, coords, dims, name, {"units": "1", "long_name": f"expected {long_name}"})
