@@ -6,6 +6,7 @@ from popsim._version import __version__
 
 if TYPE_CHECKING:
     from popsim import analysis, fitting, models, plots
+    from popsim.comparison import compare, estimate_power
     from popsim.datasets.exporting import export
     from popsim.datasets.opening import open_runs
     from popsim.datasets.runner import generate
@@ -42,6 +43,8 @@ __all__ = [
     "__version__",
     "add_noise",
     "analysis",
+    "compare",
+    "estimate_power",
     "export",
     "fitting",
     "generate",
@@ -59,6 +62,7 @@ __all__ = [
 
 # Names are imported on first use, so that `popsim --help` need not wait for Numba and xarray.
 _HOMES = {
+    "comparison": ["compare", "estimate_power"],
     "datasets.exporting": ["export"],
     "datasets.opening": ["open_runs"],
     "datasets.runner": ["generate"],

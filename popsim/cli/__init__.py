@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError
 
 from popsim._version import __version__
+from popsim.cli.compare import compare
 from popsim.cli.export import export
 from popsim.cli.fit import fit
 from popsim.cli.generate import generate
@@ -15,6 +16,7 @@ from popsim.errors import PopsimError
 app = App(name="popsim", help="Simulate layered, binocular populations of V1 units.", version=__version__)
 app.command(simulate, sort_key=0)
 app.command(fit, sort_key=1)
+app.command(compare, sort_key=2)
 app.command(generate, sort_key=3)
 app.command(export, sort_key=4)
 

@@ -1,0 +1,105 @@
+"""Why the levels differ: remove one source at a time, and see how much of the difference goes."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from popsim.comparison.design import Design
+from popsim.comparison.experiment import Experiment
+from popsim.comparison.homogenize import PREFERENCES, Edits, edited, without_spread
+from popsim.comparison.intervals import level_means
+from popsim.comparison.levels import POOLED_LEVELS, SIGNALS, recorded_levels
+from popsim.comparison.measures import measure
+from popsim.errors import DivergenceError, InputError, suggest
+from popsim.population.parameters import UNIT_PARAMETERS
+
+EVERYTHING = "all_sources"
+_SCATTER = ("rf_offset_x_deg", "rf_offset_y_deg")
+_SPREADS = [name for name in UNIT_PARAMETERS if name not in (*PREFERENCES, *_SCATTER, "baseline_hz")]
+SOURCES = {
+    "eye_mixing": "mixing of eye columns",
+    "orientation_mixing": "mixing of orientations",
+    "phase_mixing": "mixing of phases",
+    "direction_mixing": "mixing of directions",
+    "rf_scatter": "receptive-field scatter",
+    "spike_nonlinearity": "spike nonlinearity",
+    **{f"spread_{name}": f"spread of {name}" for name in _SPREADS},
+    EVERYTHING: "all sources at once",
+}
+
+
+def chosen_sources(ablations: bool | str | Sequence[str]) -> list[str]:
+    if isinstance(ablations, bool):
+        return list(SOURCES) if ablations else []
+    if not isinstance(ablations, Sequence):
+        raise InputError(f"ablations: must be true, false or a list of sources, not {ablations!r}")
+    names = [ablations] if isinstance(ablations, str) else list(ablations)
+    for name in names:
+        if not isinstance(name, str) or name not in SOURCES:
+            raise InputError(f"ablations: unknown source {name!r}; {suggest(name, SOURCES)}")
+    return [name for name in SOURCES if name in names]
+
+
+def sources_present(experiment: Experiment, preferences: Mapping[str, float]) -> dict[str, Edits]:
+    """The edits that remove each source. One that is absent, or that the stimulus cannot reveal, has none."""
+    units, dominance = experiment.units, experiment.units["ocular_dominance"]
+    majority = 1 if dominance.mean() >= 0 else -1
+    alike = {name: np.full(len(units), value) for name, value in preferences.items()}
+    sources: dict[str, Edits] = {
+        "eye_mixing": {"ocular_dominance": majority * np.abs(dominance)},
+        "rf_scatter": {name: without_spread(units, name) for name in _SCATTER},
+        "spike_nonlinearity": {"exponent": np.ones(len(units)), "refractory_ms": np.zeros(len(units))},
+    }
+    for kind, name in zip(("orientation", "phase", "direction"), PREFERENCES, strict=True):
+        sources[f"{kind}_mixing"] = {name: alike[name]} if np.ptp(units[name]) else {}
+    sources |= {f"spread_{name}": {name: without_spread(units, name)} for name in _SPREADS}
+    if not any(part.pattern.drifts for condition in experiment.conditions for part in condition.components):
+        del sources["direction_mixing"], sources["spread_direction_selectivity"]
+
+    everything = {name: without_spread(units, name) for name in (*_SPREADS, *_SCATTER)}
+    everything["ocular_dominance"] = majority * np.abs(everything["ocular_dominance"])
+    sources[EVERYTHING] = everything | alike | sources["spike_nonlinearity"]
+    return {
+        source: edits
+        for source, edits in sources.items()
+        if any((values.astype(np.float32) != units[name]).any() for name, values in edits.items())
+    }
+
+
+def ablate(
+    experiment: Experiment,
+    design: Design,
+    summary: xr.Dataset,
+    sources: Mapping[str, Edits],
+    step_done: Callable[[], None],
+) -> tuple[xr.Dataset, list[str]]:
+    """Rerun the experiment without each source, with the same units, probes and pixels. Also gives notes."""
+    gaps, notes = [], []
+    for source, edits in sources.items():
+        gap = xr.full_like(summary["difference"], np.nan).reset_coords(drop=True)
+        try:
+            result = experiment.run(edited(experiment.population, edits), SIGNALS, experiment.recorded)
+        except DivergenceError:
+            notes.append(f"Without {SOURCES[source]} the circuit runs away, so that ablation has no result.")
+        else:
+            curves = recorded_levels(experiment, design, result)
+            values = measure(curves, experiment.spec.engine.threads, rules=False).reindex(
+                measure=gap["measure"]
+            )
+            for level in POOLED_LEVELS:
+                gap.loc[{"level": level}] = (level_means(values, level) - level_means(values, "unit")).values
+        gaps.append(gap)
+        step_done()
+    ablated = xr.concat(gaps, "source").assign_coords(
+        source=np.array(list(sources), object),
+        source_long_name=("source", np.array([SOURCES[source] for source in sources], object)),
+    )
+    removed = 1 - ablated / summary["difference"].where(summary["differs"])
+    variables = {
+        "ablated_difference": ablated.assign_attrs(long_name="the difference without the source"),
+        "share_removed": removed.assign_attrs(
+            long_name="share of the difference that goes with it", units="1"
+        ),
+    }
+    return xr.Dataset(variables), notes

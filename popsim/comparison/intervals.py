@@ -1,0 +1,92 @@
+"""Means over members, with bootstrap intervals."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from popsim.comparison.levels import LAYER_GROUPS, LEVELS, in_layer
+from popsim.comparison.measures import resolutions
+from popsim.seeds import stream
+
+CONFIDENCE = 0.95
+_RESAMPLES = 2000
+
+
+def mean_of(values: NDArray) -> NDArray:
+    """The mean over the last axis of what is not NaN."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=-1) / np.isfinite(values).sum(axis=-1)
+
+
+def resampled_means(values: NDArray, groups: NDArray, rng: np.random.Generator) -> NDArray:
+    """Bootstrap means (measure, resample) of `values` (measure, member), drawing whole groups.
+
+    A plain bootstrap of a few groups, such as eight probes, is too narrow. Scaling each deviation by a draw
+    of the uncertainty in its size widens it as Student's t does. Fewer than two groups give NaN.
+    """
+    belongs = groups[:, None] == np.unique(groups)
+    sums, counts = np.nan_to_num(values) @ belongs, np.isfinite(values).astype(float) @ belongs
+    if (n_groups := belongs.shape[1]) < 2:
+        return np.full((len(values), _RESAMPLES), np.nan)
+    draws = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), _RESAMPLES).T.astype(float)
+    mean, n_used = mean_of(values)[:, None], (counts > 0).sum(axis=1, keepdims=True)
+    widening = np.sqrt(n_used / rng.chisquare(np.maximum(n_used - 1, 1), (len(values), _RESAMPLES)))
+    with np.errstate(invalid="ignore"):
+        return np.where(n_used > 1, mean + ((sums @ draws) / (counts @ draws) - mean) * widening, np.nan)
+
+
+def limits(resamples: NDArray) -> NDArray:
+    """The lower and upper limit (2, measure)."""
+    tails = [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2]
+    usable = [row[np.isfinite(row)] for row in resamples]
+    return np.array([np.quantile(row, tails) if row.size else [np.nan, np.nan] for row in usable]).T
+
+
+def level_means(values: xr.DataArray, level: str) -> xr.DataArray:
+    """The mean of a level's members, along (measure, layer)."""
+    own = values["member_level"].values == level
+    means = [mean_of(values.values[:, own & in_layer(values, layer)]) for layer in LAYER_GROUPS]
+    coords = {"measure": values["measure"].values, "layer": np.array(LAYER_GROUPS, object)}
+    return xr.DataArray(np.stack(means, axis=1), coords, ("measure", "layer"))
+
+
+def summarize(values: xr.DataArray, seed: int) -> xr.Dataset:
+    """Each level's mean, and its difference from the single units', along (measure, level, layer)."""
+    levels = [level for level in LEVELS if level in values["member_level"].values]
+    shape = (values.sizes["measure"], len(levels), len(LAYER_GROUPS))
+    means, counts = np.empty(shape), np.empty(shape, int)
+    bounds, gap_bounds = np.empty((2, 2, *shape))
+    for column, layer in enumerate(LAYER_GROUPS):
+        resamples = {}
+        for row, level in enumerate(levels):
+            own = values.isel(member=(values["member_level"].values == level) & in_layer(values, layer))
+            # A model's members are those that it was fitted to, so the two are resampled alike.
+            rng = stream(seed, "bootstrap", level.removeprefix("model_"), layer)
+            resamples[level] = resampled_means(own.values, own["member_group"].values, rng)
+            means[:, row, column], counts[:, row, column] = mean_of(own.values), own.count("member")
+            bounds[..., row, column] = limits(resamples[level])
+            # The typical cell is no sample, so only the units' mean is uncertain.
+            drawn = means[:, row, column, None] if level == "typical" else resamples[level]
+            gap_bounds[..., row, column] = limits(drawn - resamples["unit"])
+    gaps, dims = means - means[:, :1], ("measure", "level", "layer")
+    differs = (gap_bounds[0] > 0) | (gap_bounds[1] < 0)
+    differs &= np.abs(gaps) > resolutions(values["measure"]).values[:, None, None]
+    variables = {
+        "estimate": (means, "mean over the level's members"),
+        "estimate_low": (bounds[0], "lower limit of the mean"),
+        "estimate_high": (bounds[1], "upper limit of the mean"),
+        "n_members": (counts, "members with a value"),
+        "difference": (gaps, "the level's mean less the single units'"),
+        "difference_low": (gap_bounds[0], "lower limit of the difference"),
+        "difference_high": (gap_bounds[1], "upper limit of the difference"),
+        "differs": (differs, "the difference is beyond its interval and the numerical error"),
+    }
+    coords = {
+        "measure": values["measure"].values,
+        "level": np.array(levels, object),
+        "level_long_name": ("level", np.array([LEVELS[level] for level in levels], object)),
+        "layer": np.array(LAYER_GROUPS, object),
+    }
+    return xr.Dataset(
+        {name: (dims, data, {"long_name": text}) for name, (data, text) in variables.items()}, coords
+    )

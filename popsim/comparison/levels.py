@@ -1,0 +1,111 @@
+"""What each level sees of an experiment, as curves along `member`: a unit, a contact or a pixel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from popsim.comparison.design import Design
+from popsim.comparison.experiment import Experiment, window_means
+from popsim.errors import InputError
+from popsim.population.parameters import LAYERS_BY_DEPTH
+
+LEVELS = {
+    "unit": "single units",
+    "typical": "typical cell",
+    "mua": "multi-unit sites",
+    "imaging": "imaging pixels",
+    "model_unit": "model of the units",
+    "model_mua": "model of the sites",
+    "model_imaging": "model of the pixels",
+}
+POOLED_LEVELS = ("mua", "imaging")
+ALL_LAYERS = "all"
+LAYER_GROUPS = (*LAYERS_BY_DEPTH, ALL_LAYERS)
+SIGNALS = ("rate", "mua", "vsdi")
+# A curve under this share of its layer's mean peak is a cell that an experimenter would pass over.
+_RESPONSIVE = 0.1
+_ROUNDING = 1e-6
+
+
+def evoked_means(experiment: Experiment, signal: xr.DataArray) -> NDArray:
+    means = window_means(signal, experiment.windows_ms)
+    return means - means[experiment.blank]
+
+
+def curves_of(experiment: Experiment, design: Design, signal: xr.DataArray) -> xr.Dataset:
+    """The curves of a signal with the dimensions (condition, one of members, time)."""
+    traces = signal.values[design.timed] - signal.values[experiment.blank]
+    return design.curves(evoked_means(experiment, signal), traces, signal["time"].values)
+
+
+def as_level(
+    curves: xr.Dataset, level: str, layers: ArrayLike, names: ArrayLike, groups: ArrayLike
+) -> xr.Dataset:
+    """Label the members, and blank out the curves that are too weak to measure.
+
+    Members of one group are not independent, and are resampled together.
+    """
+    layers = np.broadcast_to(np.asarray(layers, object), curves.sizes["member"])
+    for name, curve in list(curves.data_vars.items()):
+        peak = np.fmax.reduce(curve.values.reshape(len(layers), -1), axis=1).clip(0)
+        floor = np.empty(len(peak))
+        for layer in set(layers):
+            floor[layers == layer] = max(_RESPONSIVE * peak[layers == layer].mean(), _ROUNDING)
+        curves = curves.assign({name: curve.where(xr.DataArray(peak > floor, dims="member"))})
+    return curves.assign_coords(
+        member_level=("member", np.full(len(layers), level, object), {"long_name": "level"}),
+        member_layer=("member", layers.copy(), {"long_name": "cortical layer"}),
+        member_number=("member", np.asarray(names), {"long_name": "number of the unit, contact or pixel"}),
+        member_group=("member", np.asarray(groups), {"long_name": "its unit, probe or patch of the image"}),
+    )
+
+
+def unit_level(experiment: Experiment, design: Design, rate: xr.DataArray) -> xr.Dataset:
+    curves, index = curves_of(experiment, design, rate), np.arange(rate.sizes["unit"])
+    return as_level(curves, "unit", rate["layer"].values, rate["unit"].values, index)
+
+
+def recorded_levels(experiment: Experiment, design: Design, result: xr.Dataset) -> xr.Dataset:
+    """Single units, multi-unit sites and imaging, from one run."""
+    mua, (rows, columns) = result["mua"], experiment.pixels
+    sites = curves_of(experiment, design, mua)
+    sites = as_level(sites, "mua", mua["site_layer"].values, mua["site"].values, mua["site_probe"].values)
+
+    frames = result["vsdi"]
+    traces = frames.values[:, :, rows, columns].swapaxes(1, 2)
+    pixels = xr.DataArray(traces, {"time": frames["time"]}, ("condition", "member", "time"))
+    # Pixels share their columns and their blur, so only patches of a map's period count as independent.
+    patch_mm = max(experiment.units.sheet.orientation_period_mm, 2 * experiment.settings["blur_mm"])
+    patches = np.stack([frames["y"].values[rows], frames["x"].values[columns]], axis=1) // patch_mm
+    patch = np.unique(patches, axis=0, return_inverse=True)[1].ravel()
+    number = rows * frames.sizes["x"] + columns
+    imaging = as_level(curves_of(experiment, design, pixels), "imaging", ALL_LAYERS, number, patch)
+    return joined([unit_level(experiment, design, result["rate"]), sites, imaging])
+
+
+def typical_level(
+    experiment: Experiment, design: Design, population: xr.Dataset, stand_ins: NDArray
+) -> xr.Dataset:
+    """One member for each recorded unit, so that layers and eyes weigh here as they do among the units."""
+    cells, place = np.unique(stand_ins, return_inverse=True)
+    rate = experiment.run(population, ["rate"], cells)["rate"].isel(unit=place)
+    curves = curves_of(experiment, design, rate)
+    return as_level(curves, "typical", rate["layer"].values, rate["unit"].values, np.zeros(len(place), int))
+
+
+def responsive_units(curves: xr.Dataset) -> NDArray:
+    """Which of the single units, the first of the members, respond to the strongest condition."""
+    responds = curves["time_course"].notnull().any("time").values[curves["member_level"].values == "unit"]
+    if not responds.any():
+        raise InputError("stimulus: no recorded unit responds to it, so there is nothing to measure")
+    return responds
+
+
+def joined(levels: Sequence[xr.Dataset]) -> xr.Dataset:
+    return xr.concat(levels, "member", data_vars="all", coords="minimal", compat="override", join="exact")
+
+
+def in_layer(members: xr.Dataset | xr.DataArray, layer: str) -> NDArray:
+    return (members["member_layer"].values == layer) | (layer == ALL_LAYERS)

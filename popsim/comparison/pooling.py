@@ -1,0 +1,81 @@
+"""Widen a pool of spikes around single units, and find where it stops behaving like them."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+from scipy.spatial import KDTree
+
+from popsim.comparison.design import Design
+from popsim.comparison.experiment import Experiment, sample
+from popsim.comparison.intervals import mean_of
+from popsim.comparison.levels import ALL_LAYERS, as_level, curves_of, joined
+from popsim.comparison.measures import measure, resolutions
+from popsim.seeds import stream
+
+_RADII_MM = 0.025 * 2.0 ** np.arange(8)
+_MOST_CENTRES = 60
+_MOST_SAMPLES, _FEWEST_UNITS = 30e6, 2000  # of the recording from which the pools are summed
+_LOST_AT_SD = 0.5
+
+
+def pool_by_radius(experiment: Experiment, design: Design, responsive: NDArray) -> xr.Dataset:
+    """The measures of Gaussian pools centred on `responsive` units. A radius is a sigma, as for a probe."""
+    units, seed = experiment.units, experiment.spec.seed
+    centres = sample(responsive, _MOST_CENTRES, seed, "pool centres")
+    position_mm = np.stack([units[name] for name in ("x_mm", "y_mm", "depth_mm")], axis=1).astype(float)
+    bins = experiment.settings
+    per_unit = len(experiment.conditions) * (bins["end_ms"] - bins["start_ms"]) / bins["step_ms"]
+    chance = _chance_of_recording(position_mm, centres, max(_MOST_SAMPLES / per_unit, _FEWEST_UNITS))
+    recorded = np.flatnonzero(stream(seed, "pooled units").random(len(units)) < chance)
+    curves = curves_of(experiment, design, experiment.run(experiment.population, ["rate"], recorded)["rate"])
+
+    radii_mm = np.append(0, _RADII_MM[units.sheet.size_mm / 2 >= _RADII_MM])
+    squared = ((position_mm[centres, None] - position_mm[recorded]) ** 2).sum(axis=-1)
+    pools = []
+    for radius_mm in radii_mm:
+        reach = np.exp(-squared / (2 * radius_mm**2)) if radius_mm else centres[:, None] == recorded
+        weights = reach / chance[recorded]
+        weights /= weights.sum(axis=1, keepdims=True)
+        pooled = {
+            name: (curve.dims, np.einsum("pm,m...->p...", weights, curve.values), curve.attrs)
+            for name, curve in curves.data_vars.items()
+        }
+        pools.append(as_level(xr.Dataset(pooled, curves.coords), "pool", ALL_LAYERS, centres, centres))
+    found = measure(joined(pools), experiment.spec.engine.threads)
+    values = found.values.reshape(found.sizes["measure"], len(radii_mm), len(centres))
+    mean = mean_of(values)
+    spread = np.sqrt(mean_of((values - mean[..., None]) ** 2))
+    tolerance = np.maximum(_LOST_AT_SD * spread[:, 0], resolutions(found["measure"]).values)
+    lost_mm = [_first_beyond(radii_mm, row) for row in np.abs(mean - mean[:, :1]) / tolerance[:, None]]
+    dims = ("measure", "radius_mm")
+    variables = {
+        "pooled": (dims, mean, {"long_name": "mean over the pools"}),
+        "pooled_sd": (dims, spread, {"long_name": "standard deviation over the pools"}),
+        "cell_like_radius_mm": (
+            "measure",
+            lost_mm,
+            {"long_name": "radius at which the mean has moved by half the cells' SD", "units": "mm"},
+        ),
+    }
+    radius = ("radius_mm", radii_mm, {"long_name": "sigma of the pool; 0 is the unit alone", "units": "mm"})
+    return xr.Dataset(variables, {"measure": found["measure"].values, "radius_mm": radius})
+
+
+def _chance_of_recording(position_mm: NDArray, centres: NDArray, budget: float) -> NDArray:
+    """1 near the centres. Beyond the budget, far units are thinned out and weigh more to make up for it."""
+    if len(position_mm) <= budget:
+        return np.ones(len(position_mm))
+    squared = np.maximum(KDTree(position_mm[centres]).query(position_mm)[0] ** 2, 1e-12)
+    full_within = brentq(lambda area: np.minimum(area / squared, 1).sum() - budget, 0, squared.max())
+    return np.minimum(max(full_within, 1e-12) / squared, 1)
+
+
+def _first_beyond(radii_mm: NDArray, departure: NDArray) -> float:
+    """Where `departure` first reaches 1; infinite if it never does."""
+    if np.isnan(departure).all():
+        return np.nan
+    if not (beyond := np.flatnonzero(departure >= 1)).size:
+        return np.inf
+    pair = slice(beyond[0] - 1, beyond[0] + 1)
+    return float(np.interp(1, departure[pair], radii_mm[pair]))

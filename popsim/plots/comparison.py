@@ -1,0 +1,185 @@
+"""The figures of a comparison between levels."""
+
+import math
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from popsim.comparison.intervals import mean_of
+from popsim.comparison.levels import ALL_LAYERS, LEVELS
+from popsim.comparison.table import each_measure, label_of
+from popsim.errors import InputError, suggest
+from popsim.plots.comparison_grids import ablation_figure, power_figure
+from popsim.plots.style import BLACK, LAYER_COLOURS, PURPLE, SKY, VERMILION, new_figure
+
+Part = Literal["curves", "measures", "ablations", "pooling", "power"]
+NEEDS = {
+    "curves": "time_course",
+    "measures": "estimate",
+    "ablations": "share_removed",
+    "pooling": "pooled",
+    "power": "power",
+}
+# Not the layers' colours, which stand beside these.
+_LEVEL_STYLES = {
+    "unit": (BLACK, "-"),
+    "typical": (PURPLE, ":"),
+    "mua": (SKY, "--"),
+    "imaging": (VERMILION, "-."),
+}
+_CURVES = ("contrast_response", "binocular_response", "size_tuning", "orientation_tuning", "time_course")
+_SHORT_NAMES = {"unit": "units", "mua": "sites", "imaging": "pixels"}
+_GREY = "#c4c4c4"
+_MOST_TRACES = 40
+
+
+def plot_comparison(comparison: xr.Dataset, part: Part = "measures") -> Figure:
+    """One figure of what `compare` or `estimate_power` returned.
+
+    "curves" are each level's responses; "measures" their means by layer; "ablations" the share of each
+    difference that a source explains; "pooling" the measures against pool radius; and "power" the outcome of
+    `estimate_power`. Select measures first, with a list, to draw fewer.
+    """
+    if part not in NEEDS:
+        raise InputError(f"part: cannot be {part!r}; {suggest(part, NEEDS)}")
+    if not isinstance(comparison, xr.Dataset) or NEEDS[part] not in comparison:
+        raise InputError(f"comparison: holds no '{NEEDS[part]}', which the {part} figure needs")
+    if "measure" not in comparison.dims:
+        raise InputError("comparison: has lost its measure dimension; select with a list to keep it")
+    draw = {
+        "curves": _curves,
+        "measures": _measures,
+        "ablations": ablation_figure,
+        "pooling": _pooling,
+        "power": power_figure,
+    }
+    return draw[part](comparison)
+
+
+def _panels(count: int, most_columns: int, height_in: float) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / most_columns)
+    columns = math.ceil(count / rows)
+    figure = new_figure(max(12 * columns / most_columns, 7), height_in * rows + 0.5)
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _curves(comparison: xr.Dataset) -> Figure:
+    names = [name for name in _CURVES if name in comparison]
+    figure, panels = _panels(len(names), 3, 3.2)
+    for axes, name in zip(panels, names, strict=True):
+        curve = comparison[name]
+        if name == "binocular_response":
+            _draw_eyes(axes, curve)
+            continue
+        along = curve[curve.dims[1]]
+        peak = np.fmax.reduce(curve.values, axis=1, keepdims=True)
+        _draw_levels(axes, along.values, curve.values / np.where(peak > 0, peak, np.nan), curve)
+        units = "" if along.attrs["units"] == "1" else f" ({along.attrs['units']})"
+        title = name.replace("_", " ").capitalize()
+        axes.set(title=title, xlabel=along.attrs["long_name"] + units, ylabel="evoked response / its peak")
+    handles = [
+        Line2D([], [], color=c, ls=style, lw=2, label=LEVELS[level])
+        for level, (c, style) in _LEVEL_STYLES.items()
+    ]
+    handles.insert(0, Line2D([], [], color=_GREY, label="one unit"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False, fontsize="small")
+    return figure
+
+
+def _draw_levels(axes: Axes, x: np.ndarray, curves: np.ndarray, members: xr.DataArray) -> None:
+    levels = members["member_level"].values
+    units = curves[(levels == "unit") & np.isfinite(curves).any(axis=1)]
+    if len(units):
+        axes.plot(x, units[:: math.ceil(len(units) / _MOST_TRACES)].T, color=_GREY, lw=0.6)
+    for level, (colour, style) in _LEVEL_STYLES.items():
+        marker = "o" if len(x) < 20 else ""
+        axes.plot(x, mean_of(curves[levels == level].T), color=colour, ls=style, lw=2, marker=marker, ms=4)
+
+
+def _draw_eyes(axes: Axes, grid: xr.DataArray) -> None:
+    values, shown = grid.values, grid.notnull().any("member").values
+    top = np.flatnonzero(shown[0] & shown[:, 0])[-1]
+    left, right, both = values[:, top, 0], values[:, 0, top], values[:, top, top]
+    responses = np.stack([np.minimum(left, right), np.maximum(left, right), both], axis=1)
+    scale = np.where(responses[:, 1:2] > 0, responses[:, 1:2], np.nan)
+    _draw_levels(axes, np.arange(3), responses / scale, grid)
+    axes.set_xticks(range(3), ["weaker eye", "stronger eye", "both"])
+    title = f"The eyes, at contrast {grid['contrast_left'].values[top]:g}"
+    axes.set(title=title, ylabel="evoked response / stronger eye's", xlim=(-0.3, 2.3))
+
+
+def _measures(comparison: xr.Dataset) -> Figure:
+    figure, panels = _panels(comparison.sizes["measure"], 4, 2.6)
+    colours = LAYER_COLOURS | {ALL_LAYERS: BLACK}
+    markers = dict(zip(colours, "s^vo", strict=True))
+    for axes, name in zip(panels, comparison["measure"].values, strict=True):
+        found = comparison.sel(measure=name)
+        levels = found["level"].values[found["estimate"].notnull().any("layer").values]
+        for place, level in enumerate(levels):
+            own = found["value"].values[found["member_level"].values == level]
+            if level != "typical" and not name.startswith("rule_"):
+                spread = np.arange(len(own)) * 0.618 % 1 - 0.5
+                axes.plot(place + 0.7 * spread, own, ".", color=_GREY, ms=2.5, mew=0)
+            for shift, layer in zip(np.linspace(-0.27, 0.27, len(colours)), colours, strict=True):
+                cell = found.sel(level=level, layer=layer)
+                limits = [cell["estimate_low"].item(), cell["estimate_high"].item()]
+                axes.plot([place + shift] * 2, limits, color=colours[layer], lw=1.2)
+                axes.plot(place + shift, cell["estimate"].item(), markers[layer], color=colours[layer], ms=4)
+        short = [_SHORT_NAMES.get(level.removeprefix("model_"), level) for level in levels]
+        ticks = [
+            f"fit to {word}" if level.startswith("model_") else word
+            for word, level in zip(short, levels, strict=True)
+        ]
+        axes.set_xticks(
+            range(len(levels)), ticks, rotation=35, ha="right", rotation_mode="anchor", fontsize="small"
+        )
+        axes.set_title(label_of(found), fontsize="medium")
+        _keep_rounding_flat(axes)
+    handles = [
+        Line2D([], [], color=colour, marker=markers[layer], label=layer) for layer, colour in colours.items()
+    ]
+    handles.append(Line2D([], [], color=_GREY, marker=".", ls="", label="one member"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False, fontsize="small")
+    return figure
+
+
+def _keep_rounding_flat(axes: Axes) -> None:
+    """Levels that agree must look it, so the axis does not zoom in on their rounding errors."""
+    low, high = axes.get_ylim()
+    if high - low < (least := max(0.02, 0.02 * abs(high))):
+        axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+
+
+def _pooling(comparison: xr.Dataset) -> Figure:
+    measures = [
+        found for found in each_measure(comparison) if not found["measure"].item().startswith("rule_")
+    ]
+    figure, panels = _panels(len(measures := measures or each_measure(comparison)), 4, 2.3)
+    radii = comparison["radius_mm"].values
+    for axes, found in zip(panels, measures, strict=True):
+        mean, spread = found["pooled"].values, found["pooled_sd"].values
+        axes.axhspan(mean[0] - spread[0] / 2, mean[0] + spread[0] / 2, color=_GREY, alpha=0.5, lw=0)
+        axes.plot(radii, mean, "o-", color=BLACK, ms=4)
+        if np.isfinite(lost_mm := found["cell_like_radius_mm"].item()):
+            axes.axvline(lost_mm, color=VERMILION, ls="--")
+        axes.set_xscale("symlog", linthresh=radii[1], linscale=0.3)
+        axes.set_xticks([0, *radii[2::2]], [f"{radius:g}" for radius in (0, *radii[2::2])])
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.set(xlabel="pool radius (mm)", xlim=(-radii[1] / 3, radii[-1] * 1.3))
+        axes.set_title(label_of(found), fontsize="medium")
+        _keep_rounding_flat(axes)
+    handles = [
+        Line2D([], [], color=BLACK, marker="o", ms=4, label="pooled spikes"),
+        Line2D([], [], color=_GREY, lw=8, label="cells' mean ± half their SD"),
+        Line2D([], [], color=VERMILION, ls="--", label="no longer cell-like"),
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    return figure
