@@ -63,7 +63,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     bounds = {name: limits for name, (*_, limits) in PARAMETERS.items()}
     fits = fit(rates, steady_rate, window_ms=WINDOW_MS, bounds=bounds)
 
-    figure = new_figure(12.5, 3.5)
+    figure = new_figure(12.5, 4)
     for axes, (name, (true_name, label, _)) in zip(figure.subplots(1, 4), PARAMETERS.items(), strict=True):
         for (n_trials, group), colour in zip(fits.groupby("record_n_trials"), PALETTE[1::-1], strict=True):
             true, found = group[true_name].values.ravel(), group[name].values.ravel()
@@ -71,9 +71,13 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
             axes.plot(true, found, ".", color=colour, markersize=4, label=f"{n_trials} trials, r = {r:.3f}")
             bias = np.mean(found - true)
             print(f"{label:28}{n_trials:3} trials: r {r:.3f}, RMS error {error:.3g}, bias {bias:+.2g}")
-        axes.axline((true.mean(),) * 2, slope=1, color="0.3", linewidth=0.8)
-        axes.set(title=label, xlabel="true", ylabel="recovered")
-        axes.legend(frameon=False, loc="upper left", markerscale=2, handletextpad=0)
+        scale, span = "log" if name == "s" else "linear", [true.min(), true.max()]
+        axes.plot(span, span, color="0.2", linewidth=0.8)
+        axes.set(title=label, xlabel="true", ylabel="recovered", xscale=scale, yscale=scale)
+        if scale == "log":
+            axes.set_xticks([0.05, 0.1, 0.2], ["0.05", "0.1", "0.2"])
+            axes.set_xticks([], minor=True)
+        axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.18), markerscale=2)
     print(f"Wrote {save_figure(figure, out / 'parameter_recovery.png')}")
 
 

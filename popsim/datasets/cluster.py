@@ -5,6 +5,7 @@ import os
 import pickle
 import secrets
 from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -43,7 +44,21 @@ def connected(scheduler: Any) -> Iterator[Any]:
     try:
         yield client
     finally:
+        _close(client)
+
+
+def _close(client: Any) -> None:
+    """Dask logs a long traceback on closing if its scheduler was lost, which is reported anyway."""
+
+    def untraced(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    log = logging.getLogger("distributed.client")
+    log.addFilter(untraced)
+    try:
         client.close()
+    finally:
+        log.removeFilter(untraced)
 
 
 def write_on_cluster(client: Any, job: Job, runs: Sequence[int]) -> Generator[Outcome, None, None]:
@@ -92,5 +107,7 @@ def _outcome(future: Any, run: int) -> Outcome:
         return future.result()
     except KilledWorker:
         return Outcome(run, "every worker that tried it died; do they have enough memory?")
+    except CancelledError:
+        return Outcome(run, "the scheduler was lost, or cancelled the runs", fatal=True)
     except Exception as error:
         return Outcome(run, f"the cluster failed: {type(error).__name__}: {error}", fatal=True)
