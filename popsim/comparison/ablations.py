@@ -7,7 +7,7 @@ import xarray as xr
 
 from popsim.comparison.design import Design
 from popsim.comparison.experiment import Experiment
-from popsim.comparison.homogenize import PREFERENCES, Edits, edited, without_spread
+from popsim.comparison.homogenize import PREFERENCES, Edits, edited, with_same_pools, without_spread
 from popsim.comparison.intervals import level_means
 from popsim.comparison.levels import POOLED_LEVELS, SIGNALS, recorded_levels
 from popsim.comparison.measures import measure
@@ -45,14 +45,14 @@ def sources_present(experiment: Experiment, preferences: Mapping[str, float]) ->
     """The edits that remove each source. One that is absent, or that the stimulus cannot reveal, has none."""
     units, dominance = experiment.units, experiment.units["ocular_dominance"]
     majority = 1 if dominance.mean() >= 0 else -1
-    alike = {name: np.full(len(units), value) for name, value in preferences.items()}
+    alike = {name: np.full(len(units), value) for name, value in preferences.items() if np.ptp(units[name])}
     sources: dict[str, Edits] = {
         "eye_mixing": {"ocular_dominance": majority * np.abs(dominance)},
         "rf_scatter": {name: without_spread(units, name) for name in _SCATTER},
         "spike_nonlinearity": {"exponent": np.ones(len(units)), "refractory_ms": np.zeros(len(units))},
     }
     for kind, name in zip(("orientation", "phase", "direction"), PREFERENCES, strict=True):
-        sources[f"{kind}_mixing"] = {name: alike[name]} if np.ptp(units[name]) else {}
+        sources[f"{kind}_mixing"] = {name: alike[name]} if name in alike else {}
     sources |= {f"spread_{name}": {name: without_spread(units, name)} for name in _SPREADS}
     if not any(part.pattern.drifts for condition in experiment.conditions for part in condition.components):
         del sources["direction_mixing"], sources["spread_direction_selectivity"]
@@ -61,7 +61,7 @@ def sources_present(experiment: Experiment, preferences: Mapping[str, float]) ->
     everything["ocular_dominance"] = majority * np.abs(everything["ocular_dominance"])
     sources[EVERYTHING] = everything | alike | sources["spike_nonlinearity"]
     return {
-        source: edits
+        source: with_same_pools(experiment, edits, preferences) if edits.keys() & alike else edits
         for source, edits in sources.items()
         if any((values.astype(np.float32) != units[name]).any() for name, values in edits.items())
     }
@@ -81,7 +81,7 @@ def ablate(
         try:
             result = experiment.run(edited(experiment.population, edits), SIGNALS, experiment.recorded)
         except DivergenceError:
-            notes.append(f"Without {SOURCES[source]} the circuit runs away, so that ablation has no result.")
+            notes.append(f"The ablation of {SOURCES[source]} has no result, since the circuit ran away.")
         else:
             curves = recorded_levels(experiment, design, result)
             values = measure(curves, experiment.spec.engine.threads, rules=False).reindex(

@@ -53,7 +53,7 @@ def model_confusion(
         rates = sessions.binned[:, pool[drawn]].mean(axis=-1)
         rates[rows[rows >= 0]] = rates[experiment.blank] + np.nan_to_num(cells.values[:, rows >= 0].T)
         for trials, means in enumerate(sessions.means(pool[drawn], rng, rates.clip(0))):
-            noisy = cells.copy(data=np.where(rows >= 0, (means - means[experiment.blank]).T[:, rows], np.nan))
+            noisy = cells.copy(data=np.where(rows >= 0, sessions.evoked(means).T[:, rows], np.nan))
             shares = by_unit[trials, true] = _shares_won(noisy, models, threads)
             for size, count in enumerate(n_units):
                 by_vote[size, trials, true] = _plurality(shares, count, rng)

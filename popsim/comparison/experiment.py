@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim.analysis.windows import window_mean
 from popsim.comparison.design import SIZE_KEYS, is_blank
 from popsim.errors import InputError
 from popsim.instruments import Record
@@ -83,12 +82,10 @@ class Experiment:
 
 def window_means(signal: xr.DataArray, windows_ms: NDArray) -> NDArray:
     """The mean of (condition, member, time) over each condition's own window."""
-    time, values = {"time": signal["time"].values}, signal.values
-    # One condition at a time and without labels, since a mean copies its bins in double precision.
-    rows = (xr.DataArray(row, time, ("member", "time")) for row in values)
-    return np.array(
-        [window_mean(row, *window).values for row, window in zip(rows, windows_ms.tolist(), strict=True)]
-    )
+    starts_ms = signal["time"].values
+    edges_ms = np.append(starts_ms, 2 * starts_ms[-1] - starts_ms[-2])
+    inside_ms = np.diff(np.clip(edges_ms, windows_ms[:, :1], windows_ms[:, 1:]))
+    return np.einsum("cmt,ct->cm", signal.values, inside_ms / np.diff(windows_ms))
 
 
 def set_up(

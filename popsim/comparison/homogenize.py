@@ -1,14 +1,16 @@
 """Take variety out of a population: one parameter at a time, or all of them for the typical cell."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from popsim.comparison.experiment import Experiment, coverage
+from popsim.engine.inputs import orientation_tuning
 from popsim.population.dataset import Units
-from popsim.population.parameters import UNIT_PARAMETERS
+from popsim.population.parameters import LAYERS, UNIT_PARAMETERS
 
 Edits = dict[str, NDArray]
 
@@ -51,6 +53,35 @@ def typical_preferences(experiment: Experiment, response: NDArray) -> dict[str, 
     )
     way = 1 if (sense * direction) @ weights >= 0 else -1
     return dict(zip(PREFERENCES, (mean_deg, mean_phase_deg, way * np.abs(direction).mean()), strict=True))
+
+
+def with_same_pools(experiment: Experiment, edits: Edits, preferences: Mapping[str, float]) -> Edits:
+    """Edits that tune the units alike, with weights lowered so that the pools are driven as before.
+
+    Otherwise the stimulus would suit every unit at once, and the circuit would be tested at another operating
+    point, or run away. Each layer's activity is taken to follow its afferent tuning.
+    """
+    units = experiment.units
+    pooled: list[NDArray] = []
+    fed: list[NDArray] = []
+    for values in (units.values, units.values | edits):
+        turn = np.radians(values["preferred_orientation_deg"] - preferences["preferred_orientation_deg"])
+        drive = orientation_tuning(replace(units, values=values), preferences["preferred_orientation_deg"])
+        if not experiment.target.drifts:
+            phase_deg = np.sign(np.cos(turn)) * values["preferred_phase_deg"]
+            match = np.cos(np.radians(phase_deg - preferences["preferred_phase_deg"]))
+            drive = drive * np.maximum(match, values["complexity"])
+        sums = [
+            np.bincount(units.layer, each, len(LAYERS))
+            for each in (drive, drive**2, drive * np.cos(2 * turn))
+        ]
+        pooled.append(sums[1])
+        # A layer is fed by the one before it.
+        fed.append(np.roll(sums[0], 1) + 2 * units.shared["feedforward_tuning"] * np.roll(sums[2], 1))
+    for name, (before, after) in {"pool_weight": pooled, "feedforward_weight": fed}.items():
+        factor = np.divide(before, after, out=np.ones(len(LAYERS)), where=after > 0).clip(0, 1)
+        edits = edits | {name: edits.get(name, units[name]) * factor[units.layer]}
+    return edits
 
 
 def typical_cells(experiment: Experiment, preferences: Mapping[str, float]) -> tuple[xr.Dataset, NDArray]:

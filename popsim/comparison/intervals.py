@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popsim.comparison.levels import LAYER_GROUPS, LEVELS, in_layer
-from popsim.comparison.measures import resolutions
+from popsim.comparison.measures import MEASURES, resolutions
 from popsim.seeds import stream
 
 CONFIDENCE = 0.95
@@ -68,6 +68,8 @@ def summarize(values: xr.DataArray, seed: int) -> xr.Dataset:
             # The typical cell is no sample, so only the units' mean is uncertain.
             drawn = means[:, row, column, None] if level == "typical" else resamples[level]
             gap_bounds[..., row, column] = limits(drawn - resamples["unit"])
+    for row, name in enumerate(values["measure"].values):  # widening can overshoot what is possible
+        bounds[:, row] = bounds[:, row].clip(MEASURES[name].low, MEASURES[name].high)
     gaps, dims = means - means[:, :1], ("measure", "level", "layer")
     differs = (gap_bounds[0] > 0) | (gap_bounds[1] < 0)
     differs &= np.abs(gaps) > resolutions(values["measure"]).values[:, None, None]

@@ -48,13 +48,14 @@ def as_level(
     Members of one group are not independent, and are resampled together.
     """
     layers = np.broadcast_to(np.asarray(layers, object), curves.sizes["member"])
-    for name, curve in list(curves.data_vars.items()):
+    kept = {}
+    for name, curve in curves.data_vars.variables.items():
         peak = np.fmax.reduce(curve.values.reshape(len(layers), -1), axis=1).clip(0)
         floor = np.empty(len(peak))
         for layer in set(layers):
             floor[layers == layer] = max(_RESPONSIVE * peak[layers == layer].mean(), _ROUNDING)
-        curves = curves.assign({name: curve.where(xr.DataArray(peak > floor, dims="member"))})
-    return curves.assign_coords(
+        kept[name] = curve.copy(data=np.where(peak > floor, curve.values.T, np.nan).T)
+    return curves.assign(kept).assign_coords(
         member_level=("member", np.full(len(layers), level, object), {"long_name": "level"}),
         member_layer=("member", layers.copy(), {"long_name": "cortical layer"}),
         member_number=("member", np.asarray(names), {"long_name": "number of the unit, contact or pixel"}),

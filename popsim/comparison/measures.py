@@ -19,21 +19,23 @@ class Measure(NamedTuple):
     long_name: str
     units: str
     resolution: float  # a difference under this is within the error of the simulation or the fit
+    low: float = -np.inf
+    high: float = np.inf
 
 
 MEASURES = {
-    "c50": Measure("semi-saturation contrast", "1", 0.002),
-    "exponent": Measure("contrast exponent", "1", 0.01),
-    "supersaturation": Measure("supersaturation", "1", 0.002),
-    "dominance": Measure("strength of ocular dominance", "1", 0.002),
-    "eye_balance": Measure("eye balance, left above 0", "1", 0.002),
+    "c50": Measure("semi-saturation contrast", "1", 0.002, 0, 1),
+    "exponent": Measure("contrast exponent", "1", 0.01, 0),
+    "supersaturation": Measure("supersaturation", "1", 0.002, 0),
+    "dominance": Measure("strength of ocular dominance", "1", 0.002, 0, 1),
+    "eye_balance": Measure("left-eye bias", "1", 0.002, -1, 1),
     "summation": Measure("binocular summation", "1", 0.002),
-    **{f"rule_{rule}": Measure(f"best rule is {rule}", "1", 0.002) for rule in RULES},
-    "model_r2": Measure("R² of the single-cell model", "1", 0.002),
-    "suppression": Measure("surround suppression", "1", 0.002),
-    "summation_size_deg": Measure("summation size", "deg", 0.005),
-    "bandwidth_deg": Measure("orientation half-width", "deg", 0.2),
-    "orientation_selectivity": Measure("orientation selectivity", "1", 0.002),
+    **{f"rule_{rule}": Measure(f"best rule is {rule}", "1", 0.002, 0, 1) for rule in RULES},
+    "model_r2": Measure("R² of the single-cell model", "1", 0.002, high=1),
+    "suppression": Measure("surround suppression", "1", 0.002, 0),
+    "summation_size_deg": Measure("summation size", "deg", 0.005, 0),
+    "bandwidth_deg": Measure("orientation half-width", "deg", 0.2, 0, 90),
+    "orientation_selectivity": Measure("orientation selectivity", "1", 0.002, 0, 1),
     "onset_ms": Measure("onset latency", "ms", 0.1),
     "offset_ms": Measure("offset latency", "ms", 0.1),
 }

@@ -127,6 +127,8 @@ def estimate_power(
     )
     confusion = model_confusion(experiment, design, curves, sessions, len(pools) * unit_counts, seed)
     power = power.merge(confusion, compat="override").assign_coords(coords | measure_coords(exact["measure"]))
+    sizes_of_pools = [len(pool) for pool in pools.values()]
+    power["n_pool"] = ("layer", sizes_of_pools, {"long_name": "units that the experiments draw from"})
     power.attrs = experiment.attributes("power", design.timed, design.notes)
     return power.assign_attrs(n_experiments=sizes.n_experiments)
 
@@ -156,7 +158,7 @@ def _noisy_curves(
         np.concatenate(traces, axis=1), _SMOOTHING_MS / sessions.step_ms, mode="nearest"
     )
     blank, time_ms = means[experiment.blank], exact["time"].values + design.onset_ms
-    noisy = design.curves(means - blank, np.concatenate(list(smooth)) - blank[:, None], time_ms)
+    noisy = design.curves(sessions.evoked(means), np.concatenate(list(smooth)) - blank[:, None], time_ms)
     # A unit that the truth leaves out of a measure is left out here too.
     members = np.tile(np.concatenate(drawn), len(sessions.n_trials))
     for name, curve in list(noisy.data_vars.items()):

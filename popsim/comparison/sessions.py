@@ -19,6 +19,7 @@ class Sessions:
 
     def __init__(self, experiment: Experiment, result: xr.Dataset, n_trials: Sequence[int]) -> None:
         self.noise, self.attrs, self.n_trials = experiment.spec.noise, result.attrs, np.array(n_trials)
+        self.blank = experiment.blank
         self.places = {name: result[name].values for name in _PLACE}
         self.rate, self.step_ms = result["rate"].values, experiment.settings["step_ms"]
         # A count over a window needs only as many bins as the gain takes to change.
@@ -37,6 +38,10 @@ class Sessions:
             binned = np.broadcast_to(rates[..., None], binned.shape)
         noisy = self._draw(binned * self.exposure[..., None], self.bin_ms, units, rng)
         return noisy.mean(axis=-1) / self.exposure
+
+    def evoked(self, means: NDArray) -> NDArray:
+        """(condition, unit) above the blank. Equal counts must cancel exactly, or a ratio would explode."""
+        return (means - means[self.blank]).round(9)
 
     def traces(self, condition: int, units: NDArray, rng: np.random.Generator) -> NDArray:
         """Rates (n_trials, unit, time) in one condition."""

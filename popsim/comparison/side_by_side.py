@@ -95,6 +95,9 @@ def compare(
         typical = typical_level(experiment, design, *typical_cells(experiment, preferences))
         curves = joined([recorded, typical, *model_levels(recorded, threads)])
         values = measure(curves, threads)
+        # That the model fits itself says nothing.
+        is_model = values["member_level"].str.startswith("model_")
+        values = values.where(~(is_model & values["measure"].str.match("rule_|model_")))
         values = values.isel(measure=values.notnull().any("member"))
         summary = summarize(values, loaded.seed)
         parts = [

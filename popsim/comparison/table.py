@@ -27,8 +27,18 @@ def number(value: xr.DataArray | float, measure: xr.Dataset) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def each_measure(comparison: xr.Dataset, layer: str = ALL_LAYERS) -> list[xr.Dataset]:
-    return [comparison.sel(measure=name, layer=layer) for name in comparison["measure"].values]
+def each_measure(comparison: xr.Dataset) -> list[xr.Dataset]:
+    """Over all layers. The shares of the binocular rules are left to `best_rule`."""
+    names = [name for name in comparison["measure"].values if not name.startswith("rule_")]
+    return [comparison.sel(measure=name, layer=ALL_LAYERS) for name in names]
+
+
+def best_rule(comparison: xr.Dataset, level: str) -> str:
+    """The rule that suits most of a level's members, and their share."""
+    found = comparison.sel(level=level, layer=ALL_LAYERS)
+    if not (rule := found["best_rule"].item()) or f"rule_{rule}" not in found["measure"]:
+        return NOTHING
+    return f"{rule} ({found['estimate'].sel(measure=f'rule_{rule}').item():.0%})"
 
 
 def main_cause(found: xr.Dataset) -> str:
@@ -53,4 +63,7 @@ def as_text(comparison: xr.Dataset) -> str:
             f"{number(cell['estimate'], found):>9}{'*' if cell['differs'] else ' '}" for cell in cells
         )
         lines.append(f"{label_of(found):32}{row}")
-    return "\n".join([*(line.rstrip() for line in lines), "* differs from the single units"])
+    lines.append("* differs from the single units")
+    if "best_rule" in comparison:
+        lines += [f"Best binocular rule, {level}: {best_rule(comparison, level)}" for level in levels]
+    return "\n".join([*(line.rstrip() for line in lines), *comparison.attrs["notes"].splitlines()])

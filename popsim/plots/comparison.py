@@ -34,6 +34,7 @@ _LEVEL_STYLES = {
 }
 _CURVES = ("contrast_response", "binocular_response", "size_tuning", "orientation_tuning", "time_course")
 _SHORT_NAMES = {"unit": "units", "mua": "sites", "imaging": "pixels"}
+_SHORT_NAMES |= {f"model_{level}": f"fit to {name}" for level, name in _SHORT_NAMES.items()}
 _GREY = "#c4c4c4"
 _MOST_TRACES = 40
 
@@ -49,8 +50,9 @@ def plot_comparison(comparison: xr.Dataset, part: Part = "measures") -> Figure:
         raise InputError(f"part: cannot be {part!r}; {suggest(part, NEEDS)}")
     if not isinstance(comparison, xr.Dataset) or NEEDS[part] not in comparison:
         raise InputError(f"comparison: holds no '{NEEDS[part]}', which the {part} figure needs")
-    if "measure" not in comparison.dims:
-        raise InputError("comparison: has lost its measure dimension; select with a list to keep it")
+    for dim in ("measure", "layer", *(() if part == "power" else ("level",))):
+        if dim not in comparison.dims:
+            raise InputError(f"comparison: has lost its {dim} dimension; select with a list to keep it")
     draw = {
         "curves": _curves,
         "measures": _measures,
@@ -62,6 +64,8 @@ def plot_comparison(comparison: xr.Dataset, part: Part = "measures") -> Figure:
 
 
 def _panels(count: int, most_columns: int, height_in: float) -> tuple[Figure, list[Axes]]:
+    if not count:
+        raise InputError("comparison: holds no measure that this figure shows")
     rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
     figure = new_figure(max(12 * columns / most_columns, 7), height_in * rows + 0.5)
@@ -83,6 +87,7 @@ def _curves(comparison: xr.Dataset) -> Figure:
         peak = np.fmax.reduce(curve.values, axis=1, keepdims=True)
         _draw_levels(axes, along.values, curve.values / np.where(peak > 0, peak, np.nan), curve)
         units = "" if along.attrs["units"] == "1" else f" ({along.attrs['units']})"
+        axes.update_datalim([(along.values[0], 0)])
         title = name.replace("_", " ").capitalize()
         axes.set(title=title, xlabel=along.attrs["long_name"] + units, ylabel="evoked response / its peak")
     handles = [
@@ -117,15 +122,19 @@ def _draw_eyes(axes: Axes, grid: xr.DataArray) -> None:
 
 
 def _measures(comparison: xr.Dataset) -> Figure:
-    figure, panels = _panels(comparison.sizes["measure"], 4, 2.6)
+    names = [found["measure"].item() for found in each_measure(comparison)]
+    rules = [name for name in comparison["measure"].values if name not in names]
+    figure, panels = _panels(len(names) + bool(rules), 4, 2.6)
+    if rules:
+        _draw_rules(panels.pop(), comparison["estimate"].sel(measure=rules, layer=ALL_LAYERS))
     colours = LAYER_COLOURS | {ALL_LAYERS: BLACK}
     markers = dict(zip(colours, "s^vo", strict=True))
-    for axes, name in zip(panels, comparison["measure"].values, strict=True):
+    for axes, name in zip(panels, names, strict=True):
         found = comparison.sel(measure=name)
         levels = found["level"].values[found["estimate"].notnull().any("layer").values]
         for place, level in enumerate(levels):
             own = found["value"].values[found["member_level"].values == level]
-            if level != "typical" and not name.startswith("rule_"):
+            if level != "typical":
                 spread = np.arange(len(own)) * 0.618 % 1 - 0.5
                 axes.plot(place + 0.7 * spread, own, ".", color=_GREY, ms=2.5, mew=0)
             for shift, layer in zip(np.linspace(-0.27, 0.27, len(colours)), colours, strict=True):
@@ -133,14 +142,7 @@ def _measures(comparison: xr.Dataset) -> Figure:
                 limits = [cell["estimate_low"].item(), cell["estimate_high"].item()]
                 axes.plot([place + shift] * 2, limits, color=colours[layer], lw=1.2)
                 axes.plot(place + shift, cell["estimate"].item(), markers[layer], color=colours[layer], ms=4)
-        short = [_SHORT_NAMES.get(level.removeprefix("model_"), level) for level in levels]
-        ticks = [
-            f"fit to {word}" if level.startswith("model_") else word
-            for word, level in zip(short, levels, strict=True)
-        ]
-        axes.set_xticks(
-            range(len(levels)), ticks, rotation=35, ha="right", rotation_mode="anchor", fontsize="small"
-        )
+        _name_levels(axes, levels)
         axes.set_title(label_of(found), fontsize="medium")
         _keep_rounding_flat(axes)
     handles = [
@@ -151,6 +153,25 @@ def _measures(comparison: xr.Dataset) -> Figure:
     return figure
 
 
+def _name_levels(axes: Axes, levels: np.ndarray) -> None:
+    ticks = [_SHORT_NAMES.get(level, level) for level in levels]
+    axes.set_xticks(
+        range(len(ticks)), ticks, rotation=35, ha="right", rotation_mode="anchor", fontsize="small"
+    )
+
+
+def _draw_rules(axes: Axes, shares: xr.DataArray) -> None:
+    shares = shares.dropna("level", how="all")
+    bottoms = shares.values.cumsum(axis=0) - shares.values
+    for share, bottom, grey in zip(shares, bottoms, ("0.1", "0.5", "0.82"), strict=False):
+        label = share["measure"].item().removeprefix("rule_")
+        axes.bar(range(len(share)), share, bottom=bottom, color=grey, label=label)
+    _name_levels(axes, shares["level"].values)
+    axes.set_title("best binocular rule (share)", fontsize="medium")
+    axes.set(ylim=(0, 1.45), yticks=[0, 0.5, 1])
+    axes.legend(frameon=False, fontsize="x-small", loc="upper left", ncols=2, borderaxespad=0)
+
+
 def _keep_rounding_flat(axes: Axes) -> None:
     """Levels that agree must look it, so the axis does not zoom in on their rounding errors."""
     low, high = axes.get_ylim()
@@ -159,10 +180,8 @@ def _keep_rounding_flat(axes: Axes) -> None:
 
 
 def _pooling(comparison: xr.Dataset) -> Figure:
-    measures = [
-        found for found in each_measure(comparison) if not found["measure"].item().startswith("rule_")
-    ]
-    figure, panels = _panels(len(measures := measures or each_measure(comparison)), 4, 2.3)
+    measures = each_measure(comparison)
+    figure, panels = _panels(len(measures), 4, 2.3)
     radii = comparison["radius_mm"].values
     for axes, found in zip(panels, measures, strict=True):
         mean, spread = found["pooled"].values, found["pooled_sd"].values

@@ -13,7 +13,7 @@ from typing import Any
 import xarray as xr
 
 from popsim.comparison.levels import ALL_LAYERS, LEVELS, POOLED_LEVELS
-from popsim.comparison.table import NOTHING, each_measure, label_of, main_cause, number
+from popsim.comparison.table import NOTHING, best_rule, each_measure, label_of, main_cause, number
 from popsim.errors import InputError
 from popsim.io.atomic import atomic_path
 from popsim.plots.comparison import Part, plot_comparison
@@ -30,7 +30,7 @@ img { max-width: 100%; }
 table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25rem 0.7rem; text-align: left; vertical-align: top; border-bottom: 1px solid #e2e2e2; }
 thead th { border-bottom: 2px solid #888; vertical-align: bottom; }
-tbody th { font-weight: normal; }
+tbody th { font-weight: normal; white-space: nowrap; }
 small { color: #555; white-space: nowrap; }
 td small { display: block; }
 pre { background: #f5f5f5; padding: 1rem; font-size: 0.8rem; white-space: pre-wrap; overflow-wrap: anywhere; }
@@ -72,6 +72,8 @@ def _sections(comparison: xr.Dataset) -> Iterator[str]:
         (label_of(each), [_estimate(each.sel(level=level)) for level in levels])
         for each in each_measure(comparison)
     ]
+    if "best_rule" in comparison:
+        rows.append(("best binocular rule", [escape(best_rule(comparison, level)) for level in levels]))
     counts = (
         comparison["n_members"].sel(layer=ALL_LAYERS).max("measure").drop_sel(level="typical").to_series()
     )
@@ -92,7 +94,7 @@ def _sections(comparison: xr.Dataset) -> Iterator[str]:
 def _causes(comparison: xr.Dataset) -> Iterator[str]:
     yield _tag("h2", "Why the levels differ")
     columns: dict[str, list[str]] = {}
-    measures = [each for each in each_measure(comparison) if not each["measure"].item().startswith("rule_")]
+    measures = each_measure(comparison)
     if "share_removed" in comparison:
         for level in POOLED_LEVELS:
             columns[f"main source for {LEVELS[level]}"] = [
@@ -128,8 +130,14 @@ def _power(comparison: xr.Dataset) -> Iterator[str]:
     )
     yield _figure(comparison, "power", "Interval coverage, power and model confusion")
     largest = comparison.isel(n_units=-1, n_trials=-1)
+    pools = ", ".join(
+        f"{count:.0f} {layer}" for layer, count in largest["n_pool"].to_series().dropna().items()
+    )
     yield _tag(
-        "p", f"With {largest['n_units'].item()} units in each layer and {largest['n_trials'].item()} trials:"
+        "p",
+        f"The truth is the noise-free mean of the units that the experiments drew from ({pools}). "
+        f"The bias is that of {largest['n_units'].item()} units in each layer and "
+        f"{largest['n_trials'].item()} trials.",
     )
     layers, rows = [layer for layer in largest["layer"].values if layer != ALL_LAYERS], []
     for each in each_measure(largest):
@@ -177,7 +185,8 @@ def _figure(comparison: xr.Dataset, part: Part, description: str) -> str:
 
 def _spec_text(tables: dict[str, Any]) -> str:
     """The spec laid out as TOML, with long arrays left out."""
-    return "\n".join(_toml_lines(tables, ())).strip()
+    ordered = {name: tables[name] for name in ("stimulus", "population", "record") if name in tables} | tables
+    return "\n".join(_toml_lines(ordered, ())).strip()
 
 
 def _toml_lines(table: dict[str, Any], path: tuple[str, ...]) -> Iterator[str]:
