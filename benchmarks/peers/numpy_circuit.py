@@ -35,6 +35,7 @@ class _Layer:
         unit, eye, (along, across, magnitude) = self.unit, self.eye, signal[:, :, None]
         seen = eye["pool"] * magnitude
         target = eye["other_pool"] * seen[::-1]
+        target /= 1 + unit["saturation"] * seen[::-1]
         self.suppression -= target
         pool = eye["own_pool"] * seen
         pool += target
@@ -113,3 +114,12 @@ def prepare(problem: Problem) -> Callable[[], NDArray]:
         return np.transpose(bins)
 
     return run
+
+
+def first_currents(problem: Problem, n_steps: int) -> NDArray:
+    """The afferents' output in each of the first steps, as (step, unit)."""
+    layers = [_Layer(problem, index) for index in range(3)]
+    for layer in layers:
+        layer.rest()
+    signals = problem.signal[:n_steps]
+    return np.array([np.concatenate(list(map(_Layer.afferents, layers, signal))) for signal in signals])

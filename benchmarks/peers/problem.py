@@ -36,6 +36,7 @@ class Problem:
     contacts: sparse.csr_array  # (site, tapped unit)
     baseline: NDArray  # (site,)
     steps_per_bin: int
+    dt_ms: float
 
 
 def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
@@ -86,4 +87,5 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         contacts=contacts[:, tapped].astype(np.float32),
         baseline=np.float32(sums.offset(units)),
         steps_per_bin=clock.steps_per_bin,
+        dt_ms=clock.dt_ms,
     )

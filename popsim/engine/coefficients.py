@@ -33,7 +33,8 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
     cortex = Cortex(
         **{name: layout.packed(each).ravel() for name, each in _cortex(units, layout, dt_ms).items()}
     )
-    return Circuit(layout.cell_start, afferent, cortex, np.float32("normalization" in units.sheet.disable))
+    leak = np.float32("normalization" in units.sheet.disable)
+    return Circuit(layout.cell_start, afferent, cortex, leak, "feedforward" not in units.sheet.disable)
 
 
 def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArray | float]:
@@ -55,26 +56,27 @@ def _afferent(units: Units, dt_ms: float) -> dict[str, NDArray | float]:
     lag_steps = np.maximum(units["tau_interocular_ms"] / dt_ms, 1e-9)
     return {
         "rest": rest * dt_ms / units["tau_monocular_ms"],
+        "saturation": units["interocular_saturation"],
         "lag_decay": np.where(lag_steps > 0.05, np.exp(-1 / lag_steps), 0),
         "lag_mean": -lag_steps * np.expm1(-1 / lag_steps),
-        "adaptation": units["monocular_adaptation"] * adapts,
-        "adaptation_rate": -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]),
+        "adaptation": units["monocular_adaptation"],
+        "adaptation_rate": -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) * adapts,
         "complexity": units["complexity"],
-        "binocular_adaptation": units["binocular_adaptation"] * adapts,
-        "binocular_rate": -np.expm1(-dt_ms / units["tau_binocular_adaptation_ms"]),
+        "binocular_adaptation": units["binocular_adaptation"],
+        "binocular_rate": -np.expm1(-dt_ms / units["tau_binocular_adaptation_ms"]) * adapts,
         "half_weight": weight * input_gain(units) / 2,
     }
 
 
 def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray | float]:
-    normalizes, feeds = (stage not in units.sheet.disable for stage in ("normalization", "feedforward"))
+    normalizes = "normalization" not in units.sheet.disable
     angle = 2 * np.radians(units["preferred_orientation_deg"])
     return {
         "x": layout.within_cell[0],
         "y": layout.within_cell[1],
         "cos": np.cos(angle),
         "sin": np.sin(angle),
-        "feedforward_weight": units["feedforward_weight"] * input_gain(units) * feeds,
+        "feedforward_weight": units["feedforward_weight"] * input_gain(units),
         "pool_weight": units["pool_weight"] * normalizes,
         "floor": (units["semisaturation"] * input_gain(units)) ** 2 * normalizes,
         "potential_rate": dt_ms / units["tau_potential_ms"],

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.coefficients import eye_weight
-from popsim.engine.kernels.packets import WEIGHTS, Inputs, aligned_zeros
+from popsim.engine.kernels.packets import BLOCK_STEPS, WEIGHTS, Inputs, aligned_zeros
 from popsim.engine.kernels.simd import NEGLIGIBLE
 from popsim.engine.layout import Layout
 from popsim.engine.options import Clock
@@ -74,7 +74,7 @@ class WeightBank:
 
     def inputs(self, condition: Condition, first_step: int, n_steps: int) -> Inputs:
         """The components that are on during a run of steps, as each layer sees them after its latency."""
-        steps = np.arange(first_step, first_step + n_steps + 1)
+        steps = np.arange(first_step - 1, first_step + n_steps + 1)  # one early, to see what changes
         edges_ms = self.clock.time_ms(steps) - self.units.shared["latency_ms"][:, None]
         from_ms, to_ms = edges_ms.min(), edges_ms.max()
         left, right = (
@@ -85,12 +85,15 @@ class WeightBank:
             ]
             for eye in EYES
         )
+        signals = _signals(left + right, edges_ms)
+        same = (signals[:, 1:] == signals[:, :-1]).all(axis=(2, 3))
         return Inputs(
             weights=self.weights,
             left=np.array([self.index[part.pattern, "left"] for part in left], np.int64),
             right=np.array([self.index[part.pattern, "right"] for part in right], np.int64),
-            left_signal=_signals(left, edges_ms),
-            right_signal=_signals(right, edges_ms),
+            left_signal=signals[:, 1:, : len(left)].copy(),
+            right_signal=signals[:, 1:, len(left) :].copy(),
+            steady=np.logical_and.reduceat(same, np.arange(0, n_steps, BLOCK_STEPS), axis=1).copy(),
         )
 
 

@@ -31,6 +31,7 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
     modulator[:] = root / (1 - root)
     return State(
         afferent=aligned_zeros(n_packets, AFFERENT_STATE),
+        settled=np.zeros(n_packets, bool),
         # An odd number of cache lines per step keeps a block's steps in different cache sets.
         drive=aligned_zeros((BLOCK_STEPS, 16 * (n_slots // 16 + 1 | 1))),
         potential=aligned_zeros(n_slots),

@@ -65,6 +65,7 @@ UNIT_PARAMETERS = {
     "monocular_semisaturation": Parameter(0.06, 0.001, 100, "1", "monocular semi-saturation, s"),
     "tau_monocular_ms": Parameter(2, 0.01, 1e4, "ms", "monocular time constant at unit conductance"),
     "interocular_weight": Parameter(0.141, 0, 100, "1", "weight of interocular suppression, w"),
+    "interocular_saturation": Parameter(0, 0, 1000, "1", "1 / the contrast that half-saturates it, q"),
     "tau_interocular_ms": Parameter(0, 0, 1e4, "ms", "time constant of interocular suppression"),
     "monocular_adaptation": Parameter(0.691, 0, 100, "1", "strength of monocular adaptation, m"),
     "tau_monocular_adaptation_ms": Parameter(5000, 5, 1e5, "ms", "time constant of monocular adaptation"),

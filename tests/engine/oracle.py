@@ -82,7 +82,14 @@ def integrate(
             [
                 dm.real,
                 dm.imag,
-                (p["interocular_weight"] * k_other * on * untuned[::-1] - suppression)
+                (
+                    p["interocular_weight"]
+                    * k_other
+                    * on
+                    * untuned[::-1]
+                    / (1 + p["interocular_saturation"] * untuned[::-1])
+                    - suppression
+                )
                 / p["tau_interocular_ms"],
                 (pool - adapted) / p["tau_monocular_adaptation_ms"],
                 (abs(total) - binocular) / p["tau_binocular_adaptation_ms"],

@@ -166,3 +166,20 @@ def test_the_rate_is_a_power_of_the_potential_under_a_ceiling():
     rate = settled(population, popsim.Grating(contrast=[0, 1e-3, 0.2, 0.5, 1], duration_ms=1000), "rate")
     free = 80 * (2 * rate.contrast.values[:, None]) ** exponents
     assert_allclose(rate, 2 + free / (1 + 0.004 * free), rtol=2e-5)
+
+
+def test_interocular_suppression_lags_and_saturates():
+    changes = {"interocular_weight": 3, "interocular_saturation": 8, "tau_interocular_ms": 60}
+    # With no weight for the right eye, it can only suppress.
+    population = sheet("monocular", wiring="M2", ocular_dominance=1, tau_monocular_ms=0.02, **changes)
+    stimulus = popsim.Grating(contrast_left=0.3, contrast_right=0.5)
+    current = popsim.simulate(
+        population, stimulus, popsim.Record(signals="current", start_ms=5, end_ms=250)
+    ).current
+    suppression = (
+        3
+        * 0.5
+        / (1 + 8 * 0.5)
+        * -np.expm1(-(current.time.values[:, None] + np.linspace(0.05, 4.95, 50)) / 60)
+    )
+    assert_allclose(current[0, 0], ((1 + S) * 0.3 / (S + 0.3 + suppression)).mean(axis=1), rtol=0.003)

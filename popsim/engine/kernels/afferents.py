@@ -8,9 +8,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import N_LAYERS, Band, Circuit, Inputs, State
+from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, Band, Circuit, Inputs, State
 from popsim.engine.kernels.simd import (
     LANES,
+    Vector,
+    all_equal,
     compiled,
     flushed,
     load,
@@ -21,6 +23,14 @@ from popsim.engine.kernels.simd import (
     store,
     store_at,
 )
+
+
+@compiled
+def _save(lanes: NDArray, value: Vector) -> bool:
+    """Store a state, and say whether it is as it was."""
+    before, after = load(lanes), flushed(value)
+    store(lanes, after)
+    return all_equal(before, after)
 
 
 @compiled
@@ -50,8 +60,8 @@ def _see(weights: NDArray, patterns: NDArray, signal: NDArray, packet: int, seen
 
 
 @compiled
-def _control_gain(unit: Any, wiring: Any, saved: Any, seen: NDArray, other_seen: NDArray) -> None:
-    """Replace one eye's drive by its monocular response."""
+def _control_gain(unit: Any, wiring: Any, saved: Any, seen: NDArray, other_seen: NDArray) -> bool:
+    """Replace one eye's drive by its monocular response. True if the state is unchanged."""
     real, imaginary = load(saved.real), load(saved.imaginary)
     suppression, adapted = load(saved.suppression), load(saved.adapted)
     own_pool, other_pool, rest = load(wiring.own_pool), load(wiring.other_pool), load(unit.rest)
@@ -63,6 +73,7 @@ def _control_gain(unit: Any, wiring: Any, saved: Any, seen: NDArray, other_seen:
     pool_share, adapted_share = 1.0 + fresh, load(unit.adaptation) - fresh
     for step in range(len(seen)):
         now, other = seen[step], load(other_seen[step].pool)
+        other = other / (1.0 + load(unit.saturation) * other)
         pool = own_pool * load(now.pool) + other_now * other + lag_mean * suppression
         conductance = pool_share * pool + (rest + adapted_share * adapted)
         suppression = lag_decay * suppression + other_later * other
@@ -74,14 +85,12 @@ def _control_gain(unit: Any, wiring: Any, saved: Any, seen: NDArray, other_seen:
         imaginary = (imaginary + load(now.imaginary) * boost) * decay
         store(now.real, real)
         store(now.imaginary, imaginary)
-    store(saved.real, flushed(real))
-    store(saved.imaginary, flushed(imaginary))
-    store(saved.suppression, flushed(suppression))
-    store(saved.adapted, flushed(adapted))
+    unchanged = _save(saved.real, real) & _save(saved.imaginary, imaginary)
+    return unchanged & _save(saved.suppression, suppression) & _save(saved.adapted, adapted)
 
 
 @compiled
-def _sum_eyes(unit: Any, saved: Any, left: NDArray, right: NDArray, drive: NDArray, slot: int) -> None:
+def _sum_eyes(unit: Any, saved: Any, left: NDArray, right: NDArray, drive: NDArray, slot: int) -> bool:
     adapted, output = load(saved.adapted), load(saved.output)
     rate, strength = load(unit.binocular_rate), load(unit.binocular_adaptation)
     complexity, half_weight = load(unit.complexity), load(unit.half_weight)
@@ -92,8 +101,7 @@ def _sum_eyes(unit: Any, saved: Any, left: NDArray, right: NDArray, drive: NDArr
         adapted = adapted + rate * (amplitude - adapted)
         before, output = output, maximum(real, complexity * amplitude) / (1.0 + strength * adapted)
         store_at(drive, step * drive.shape[1] + slot, half_weight * (before + output))
-    store(saved.adapted, flushed(adapted))
-    store(saved.output, flushed(output))
+    return _save(saved.adapted, adapted) & _save(saved.output, output)
 
 
 @compiled
@@ -101,15 +109,25 @@ def advance_afferents(
     circuit: Circuit, inputs: Inputs, state: State, band: Band, first_step: int, n_steps: int
 ) -> None:
     """Fill `state.drive` for a block of steps. `first_step` counts from the start of `inputs`."""
-    left, right = band.seen[0, :n_steps], band.seen[1, :n_steps]
+    left, right, drive = band.seen[0, :n_steps], band.seen[1, :n_steps], state.drive
     for row in range(band.first_row, band.end_row):
         for layer in range(N_LAYERS):
             left_signal = inputs.left_signal[layer, first_step:]
             right_signal = inputs.right_signal[layer, first_step:]
+            steady = inputs.steady[layer, first_step // BLOCK_STEPS]
             for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
-                unit, saved = circuit.afferent[packet], state.afferent[packet]
+                unit, saved, slot = circuit.afferent[packet], state.afferent[packet], packet * LANES
+                if steady and state.settled[packet]:
+                    # The last block changed nothing, so with the same input this one would not either.
+                    output = load(saved.output)
+                    for step in range(n_steps):
+                        store_at(
+                            drive, step * drive.shape[1] + slot, load(unit.half_weight) * (output + output)
+                        )
+                    continue
                 _see(inputs.weights, inputs.left, left_signal, packet, left)
                 _see(inputs.weights, inputs.right, right_signal, packet, right)
-                _control_gain(unit, unit.left, saved.left, left, right)
-                _control_gain(unit, unit.right, saved.right, right, left)
-                _sum_eyes(unit, saved, left, right, state.drive, packet * LANES)
+                unchanged = _control_gain(unit, unit.left, saved.left, left, right)
+                unchanged &= _control_gain(unit, unit.right, saved.right, right, left)
+                unchanged &= _sum_eyes(unit, saved, left, right, drive, slot)
+                state.settled[packet] = steady & unchanged

@@ -91,7 +91,7 @@ def advance_row(
     """
     units, starts, currents = circuit.cortex, circuit.cell_start[row, layer], state.drive[step]
     _read_pool(units, starts, band.fields[layer, row], band.u)
-    if layer > 0:
+    if layer > 0 and circuit.feeds_forward:
         _add_feedforward(units, starts, band.fields[layer - 1, row], currents)
     largest = _step_modulators(units, starts, band.u, state.modulator)
 

@@ -28,7 +28,7 @@ def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
 WEIGHTS = _packet("cos", "sin", "mirrored_cos", "mirrored_sin", "pool")
 _EYE = _packet("own_pool", "other_pool")
 AFFERENT = _packet(
-    *("rest", "lag_decay", "lag_mean", "adaptation", "adaptation_rate"),
+    *("rest", "saturation", "lag_decay", "lag_mean", "adaptation", "adaptation_rate"),
     *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
     left=_EYE,
     right=_EYE,
@@ -68,6 +68,7 @@ class Circuit(NamedTuple):
     afferent: NDArray  # (packet,)
     cortex: Cortex
     leak: np.float32  # 1 - the recurrent weight
+    feeds_forward: bool
 
 
 class Pools(NamedTuple):
@@ -100,12 +101,14 @@ class Inputs(NamedTuple):
     right: NDArray
     left_signal: NDArray  # (layer, step, component, 3): real part, imaginary part, magnitude
     right_signal: NDArray
+    steady: NDArray  # (layer, block): whether the signals stay as they were in the step before the block
 
 
 class State(NamedTuple):
     """What the threads that simulate one condition share."""
 
     afferent: NDArray  # (packet,)
+    settled: NDArray  # (packet,): whether the last block left the afferents' state as it was
     drive: NDArray  # (step in block, slot): the afferents' output, mid-step
     potential: NDArray  # (slot,)
     modulator: NDArray  # (slot,), half a step behind

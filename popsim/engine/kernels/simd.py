@@ -114,13 +114,22 @@ def flushed(typing: Any, value: Any) -> Any:
     return _lanewise(emit, value)
 
 
+def _in_all_lanes(comparison: str, *kinds: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered(comparison, x, y), ir.IntType(LANES))
+        return builder.icmp_unsigned("==", mask, mask.type(-1))
+
+    return types.boolean(*kinds), _lanewise(emit, *kinds)[1]
+
+
 @intrinsic
 def all_below(typing: Any, value: Any, limit: Any) -> Any:
-    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        below = builder.fcmp_ordered("<", values[0], _widen(context, builder, values[1], limit))
-        return builder.icmp_unsigned("==", builder.bitcast(below, ir.IntType(LANES)), ir.IntType(LANES)(-1))
+    return _in_all_lanes("<", value, limit)
 
-    return types.boolean(value, limit), codegen
+
+@intrinsic
+def all_equal(typing: Any, a: Any, b: Any) -> Any:
+    return _in_all_lanes("==", a, b)
 
 
 @intrinsic
