@@ -1,6 +1,6 @@
 """The base of every settings table, and the one-line errors that it gives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -85,16 +85,24 @@ class Table(BaseModel):
         return {key: plain(value) for key, value in settings.items()}
 
 
+class _Seeded(Table):
+    seed: Seed
+
+
+def checked_seed(seed: int) -> int:
+    return _Seeded(seed=seed).seed
+
+
+def known_name(value: Any, names: Sequence[str]) -> str:
+    """One of `names`, given in any letter case. Otherwise the error suggests the nearest."""
+    for name in names:
+        if isinstance(value, str) and value.strip().lower() == name.lower():
+            return name
+    raise ValueError(f"unknown name {value!r}; {suggest(value, names)}")
+
+
 def one_of(*names: str) -> BeforeValidator:
-    """A validator for a name from a fixed list, in any letter case. It suggests the nearest."""
-    spellings = {name.lower(): name for name in names}
-
-    def check(value: Any) -> Any:
-        if not isinstance(value, str) or value.strip().lower() not in spellings:
-            raise ValueError(f"unknown name {value!r}; {suggest(value, names)}")
-        return spellings[value.strip().lower()]
-
-    return BeforeValidator(check)
+    return BeforeValidator(lambda value: known_name(value, names))
 
 
 def listed(value: Any) -> Any:

@@ -106,17 +106,22 @@ def simulate(
     return with_trials(result, spec.record, spec.noise, plan.threads) if spec.record.noisy else result
 
 
-def simulate_spec(spec: SpecSource, *, progress: bool = True) -> xr.Dataset:
-    """Run a whole experiment: a spec file, its tables as a dict, a `Spec`, or an earlier result to repeat."""
+def simulate_spec(
+    spec: SpecSource, population: xr.Dataset | None = None, *, progress: bool = True
+) -> xr.Dataset:
+    """Run a whole experiment: a spec file, its tables as a dict, a `Spec`, or an earlier result to repeat.
+
+    A `population` takes the place of the spec's own.
+    """
     spec = load_spec(spec)
-    population = population_of(spec)
     return simulate(
-        population,
+        population_of(spec) if population is None else population,
         spec.stimulus,
         spec.record,
         noise=spec.noise,
         engine=spec.engine,
         run=spec.run,
+        seed=spec.seed,
         progress=progress,
     )
 

@@ -22,6 +22,7 @@ def fit(
     model: str,
     out: Path | None = None,
     plot: Path | None = None,
+    preset: Path | None = None,
     fix: Repeated = None,
     free: Repeated = None,
     bound: Repeated = None,
@@ -57,6 +58,8 @@ def fit(
         Write a row for each unit to this .csv, .tsv, .xlsx or .nc file.
     plot
         Draw fits over the data in this .png, .pdf or .svg file.
+    preset
+        Write the fitted units to this .json file, which a spec can name as its population.preset.
     fix
         Hold a parameter, as n=2. Repeat for more.
     free
@@ -100,6 +103,7 @@ def fit(
     """
     from popsim import fitting
     from popsim.fitting.catalogue import built_in
+    from popsim.fitting.presets import check_preset_model
     from popsim.io.atomic import check_writable
     from popsim.io.tables import check_table_path, write_table
 
@@ -110,6 +114,10 @@ def fit(
             raise InputError(f"--out: {out} is the table being fitted; choose another name")
     if plot is not None and check_writable(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot: {plot} must end in .png, .pdf or .svg")
+    if preset is not None:
+        if check_writable(preset).suffix.lower() != ".json":
+            raise InputError(f"--preset: {preset} must end in .json")
+        check_preset_model(models[0])
     options: dict[str, Any] = {
         "fixed": {
             name: text if name == "dominant_eye" else _number("--fix", name, text)
@@ -153,6 +161,8 @@ def fit(
         if out is not None
         else "Nothing was saved; add --out FILE.csv to keep every unit's fit."
     )
+    if preset is not None:
+        _say(f"Wrote {fitting.preset_from_fits(fits).save(preset)}")
     if plot is not None:
         from popsim.plots.fits import plot_fits
         from popsim.plots.style import save_figure

@@ -54,7 +54,7 @@ def simulate(
         raise InputError(f"--out: must end in .nc, not '{out.name}'")
     experiment = load_spec(spec or built_in("demo"), spec_changes(changes, seed))
     population = simulation.population_of(experiment)
-    result = simulation.simulate(population, experiment.stimulus, experiment.record, engine=experiment.engine)
+    result = simulation.simulate_spec(experiment, population)
     print(f"Wrote {save(result, out)}\n{_contents(result)}")
     if figure:
         from popsim.plots import plot_summary, save_figure

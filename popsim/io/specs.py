@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from charset_normalizer import from_bytes
 
 from popsim.errors import InputError
 from popsim.io.netcdf import load
-from popsim.limits import MAX_SPEC_BYTES
+from popsim.io.settings_files import read_settings
+from popsim.population.spec import is_preset_file
 from popsim.schema import FieldError, Table
 from popsim.spec import Spec
 
@@ -47,11 +47,10 @@ def read_tables(source: SpecSource) -> dict[str, Any]:
         return {str(key): value for key, value in source.items()}
     if (path := Path(source)).suffix.lower() == ".nc":
         return _stored_tables(load(path))
-    text = _read_text(path)
-    try:
-        tables = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not a valid spec: {error}") from None
+    tables = read_settings(path)
+    population = tables.get("population")
+    if isinstance(population, dict) and is_preset_file(population.get("preset")):
+        population["preset"] = str(path.parent / population["preset"])
     anchor_paths([tables.get("stimulus"), tables.get("sweep")], path.parent)
     return tables
 
@@ -64,26 +63,6 @@ def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
             "spec: this result's population was edited or had another seed, so its spec cannot rebuild it"
         )
     return json.loads(result.attrs["spec"])
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_SPEC_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(data) > MAX_SPEC_BYTES:
-        raise InputError(f"{path}: is larger than {MAX_SPEC_BYTES // 2**20} MB, the limit for a spec")
-    try:
-        text = data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        if (guess := from_bytes(data).best()) is None:
-            raise InputError(f"{path}: is not a text file")
-        text = str(guess).removeprefix("\ufeff")
-    # Editors leave these behind: other line ends, and no-break spaces in text pasted from the web.
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
 def anchor_paths(table: Any, folder: Path) -> None:

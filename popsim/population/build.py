@@ -21,7 +21,7 @@ from popsim.population.parameters import (
 )
 from popsim.population.spec import PopulationSpec
 from popsim.provenance import provenance
-from popsim.schema import FieldError, Seed, Table
+from popsim.schema import FieldError, checked_seed
 from popsim.seeds import stream
 
 BYTES_PER_UNIT = 300
@@ -29,10 +29,6 @@ BYTES_PER_UNIT = 300
 # Steps of an additive low-discrepancy sequence; x and y use the plastic number, which suits the plane.
 # Units spread this evenly leave far less sampling error in the pools than random ones.
 _EVEN_STEPS = np.array([1 / 1.324717957244746, 1 / 1.324717957244746**2, np.sqrt(2)])
-
-
-class _Seeded(Table):
-    seed: Seed
 
 
 def make_population(
@@ -44,7 +40,7 @@ def make_population(
     ----------
     preset
         "macaque", "cat", "uniform" (identical units under the maps, a base for your own
-        distributions), or a recipe such as `preset_from_fits` returns.
+        distributions); a .toml or .json file of the settings below; or what `preset_from_fits` returns.
     seed
         Fixes the maps and every draw. Each parameter has its own stream, so changing one leaves the rest.
     **settings
@@ -63,7 +59,7 @@ def make_population(
     >>> float(population.eye_gain_right.mean())
     0.5
     """
-    seed = _Seeded(seed=seed).seed
+    seed = checked_seed(seed)
     base = preset if isinstance(preset, PopulationSpec) else PopulationSpec(preset=preset)
     spec = base.changed(**settings).resolved()
     check_memory("n_units", f"{spec.n_units:,} units", spec.n_units * BYTES_PER_UNIT, "use fewer")

@@ -1,25 +1,48 @@
 """The `[population]` table: a preset, and what is changed in it."""
 
+import json
 import tomllib
 from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 from numbers import Real
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
-from popsim.errors import suggest
+from popsim.errors import InputError, suggest
+from popsim.io.atomic import atomic_path
+from popsim.io.settings_files import read_settings
 from popsim.limits import MAX_SHEET_MM, MAX_UNITS
 from popsim.population.distributions import DISTRIBUTIONS, Distribution
 from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, PARAMETERS, STAGES, WIRINGS
-from popsim.schema import FieldError, Number, Table, Whole, from_tagged_table, listed, one_of, plain
+from popsim.schema import (
+    FieldError,
+    Number,
+    Table,
+    Whole,
+    from_tagged_table,
+    known_name,
+    listed,
+    one_of,
+    plain,
+)
 
 PRESETS = ("macaque", "cat", "uniform")
 
 Setting = float | list[float] | Distribution
 _Scale = Annotated[Number, Field(ge=0.01, le=100)]
+
+
+def is_preset_file(value: Any) -> bool:
+    return isinstance(value, str | Path) and str(value).lower().endswith((".toml", ".json"))
+
+
+def _name_or_file(value: Any) -> str:
+    return str(value) if is_preset_file(value) else known_name(value, PRESETS)
 
 
 def _checked_setting(name: str, value: Any) -> Setting:
@@ -60,7 +83,7 @@ class Sheet(Table):
 class PopulationSpec(Sheet):
     """A recipe for a population. See `make_population` for the keys."""
 
-    preset: Annotated[str, one_of(*PRESETS)] = "macaque"
+    preset: Annotated[str, BeforeValidator(_name_or_file)] = "macaque"
     n_units: Annotated[Whole, Field(ge=3, le=MAX_UNITS)] = 20_000
     parameters: dict[str, Any] = Field(default_factory=dict)
     granular: dict[str, Any] = Field(default_factory=dict)
@@ -84,11 +107,32 @@ class PopulationSpec(Sheet):
 
     def resolved(self) -> "PopulationSpec":
         """The same population with every setting spelled out, so that it no longer relies on a preset."""
-        changes = {key: getattr(self, key) for key in self.model_fields_set}
-        return _preset(self.preset).changed(**changes)
+        changes = {key: getattr(self, key) for key in self.model_fields_set - {"preset"}}
+        base = _preset_file(Path(self.preset)) if is_preset_file(self.preset) else _preset(self.preset)
+        return base.changed(**changes)
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write a `.json` file that serves as a `preset`, in a spec or in `make_population`."""
+        if Path(path).suffix.lower() != ".json":
+            raise InputError(f"{path}: a preset's file must end in .json")
+        with atomic_path(path) as partial:
+            partial.write_text(json.dumps(self.resolved().model_dump(exclude_none=True), indent=1))
+        return Path(path)
 
     def setting(self, layer: str, name: str) -> Setting | None:
         return getattr(self, layer).get(name, self.parameters.get(name))
+
+
+def _preset_file(path: Path) -> PopulationSpec:
+    try:
+        spec = PopulationSpec(**read_settings(path))
+    except InputError as error:
+        raise FieldError(
+            "preset", f"{path}: {error}" if isinstance(error, FieldError) else str(error)
+        ) from None
+    if is_preset_file(spec.preset):
+        raise FieldError("preset", f"{path}: must build on one of {', '.join(PRESETS)}, not on another file")
+    return spec.resolved()
 
 
 @cache

@@ -1,0 +1,39 @@
+"""Read the TOML or JSON of a spec or a preset, however an editor saved it."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from charset_normalizer import from_bytes
+
+from popsim.errors import InputError
+from popsim.limits import MAX_SPEC_BYTES
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    text = _read_text(path)
+    try:
+        return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML or JSON: {error}") from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_SPEC_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > MAX_SPEC_BYTES:
+        raise InputError(f"{path}: is larger than {MAX_SPEC_BYTES // 2**20} MB, the limit for a spec")
+    try:
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        if (guess := from_bytes(data).best()) is None:
+            raise InputError(f"{path}: is not a text file")
+        text = str(guess).removeprefix("\ufeff")
+    # Editors leave these behind: other line ends, and no-break spaces in text pasted from the web.
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
