@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from popsim.simulation import simulate, simulate_spec
     from popsim.spec import Spec
     from popsim.stimuli import AdaptTest, ContrastEnvelope, Gabor, Grating, Plaid, Superposition, TimeCourse
+    from popsim.validation.report import validate
 
 __all__ = [
     "AdaptTest",
@@ -58,6 +59,7 @@ __all__ = [
     "simulate",
     "simulate_spec",
     "swap_eyes",
+    "validate",
 ]
 
 # Names are imported on first use, so that `popsim --help` need not wait for Numba and xarray.
@@ -76,6 +78,7 @@ _HOMES = {
     "simulation": ["simulate", "simulate_spec"],
     "spec": ["Spec"],
     "stimuli": ["AdaptTest", "ContrastEnvelope", "Gabor", "Grating", "Plaid", "Superposition", "TimeCourse"],
+    "validation.report": ["validate"],
 }
 
 

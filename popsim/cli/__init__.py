@@ -11,6 +11,7 @@ from popsim.cli.export import export
 from popsim.cli.fit import fit
 from popsim.cli.generate import generate
 from popsim.cli.simulate import simulate
+from popsim.cli.validate import validate
 from popsim.errors import PopsimError
 
 app = App(name="popsim", help="Simulate layered, binocular populations of V1 units.", version=__version__)
@@ -19,6 +20,7 @@ app.command(fit, sort_key=1)
 app.command(compare, sort_key=2)
 app.command(generate, sort_key=3)
 app.command(export, sort_key=4)
+app.command(validate, sort_key=5)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -14,6 +14,7 @@ class Finding:
     measure: str
     published: str
     accept: str
+    calibrated: bool = False  # whether it is in the objective that set the presets
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,14 @@ def exceeds(larger: float, smaller: float, scale: float = 1.0) -> Check:
 
 @dataclass(frozen=True)
 class Measurement:
-    """What popsim gives for a finding: `value` is the text for the report, in the order of `published`."""
+    """What popsim gives for a finding: `value` is the text for the report, in the order of `published`.
+
+    `guides` are smoother stand-ins that steer calibration; they have no say in passing.
+    """
 
     value: str
     checks: tuple[Check, ...]
+    guides: tuple[Check, ...] = ()
 
     @property
     def passed(self) -> bool:

@@ -1,0 +1,1 @@
+"""Fit the presets to the published findings: `python -m calibration macaque`."""

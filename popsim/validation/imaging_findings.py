@@ -1,0 +1,153 @@
+"""Dye imaging of a flashed Gabor in the macaque (Sit et al., 2009)."""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from popsim.analysis.edges import logistic_edges
+from popsim.analysis.imaging import distance_bins, fit_gaussian
+from popsim.analysis.windows import window_mean
+from popsim.fitting import fit
+from popsim.stimuli import Gabor
+from popsim.validation.finding import Check, Measurement, between, exceeds, within
+from popsim.validation.protocol import Study, Subject, falling, numbers, rising
+
+CONTRASTS = [0.06, 0.12, 0.25, 0.5, 1.0]
+SIGMAS_DEG = [0.05, 0.1, 0.167, 0.3, 0.5, 1.0]
+_N_UNITS, _SIZE_MM = 100_000, 14.0
+_PEAK_MS = (160, 260)
+_CAMERA = {"pixel_mm": 0.25, "step_ms": 10}
+
+
+class ImagingExperiment:
+    """A Gabor of sigma 0.167 deg for 200 ms, at five contrasts, and at full contrast in other sizes."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.animal = subject, subject.animal(_N_UNITS, _SIZE_MM)
+
+    @cached_property
+    def movies(self) -> xr.DataArray:
+        stimulus = Gabor(contrast=CONTRASTS, sigma_deg=0.167, duration_ms=200)
+        result = self.subject.record(self.animal, stimulus, signals="vsdi", end_ms=500, **_CAMERA)
+        return result.vsdi.swap_dims(condition="contrast").reset_coords(drop=True).astype(float)
+
+    @cached_property
+    def peak(self) -> xr.DataArray:
+        return window_mean(self.movies, *_PEAK_MS)
+
+    @cached_property
+    def profile(self) -> xr.Dataset:
+        return fit_gaussian(self.peak)
+
+    @cached_property
+    def edges(self) -> xr.Dataset:
+        return logistic_edges(distance_bins(self.movies))
+
+    def sizes(self, sigmas_deg: list[float], **record: object) -> xr.Dataset:
+        stimulus = Gabor(contrast=1, sigma_deg=sigmas_deg, duration_ms=200)
+        return self.subject.record(self.animal, stimulus, end_ms=_PEAK_MS[1], **_CAMERA, **record)
+
+    @cached_property
+    def size_tuning(self) -> tuple[xr.DataArray, xr.DataArray]:
+        """The dye signal at the centre, and the evoked rates of units that the Gabors are centred on."""
+        cells = self.animal
+        x_deg = cells.x_mm / cells.magnification_x_mm_per_deg + cells.rf_offset_x_deg
+        y_deg = cells.y_mm / cells.magnification_y_mm_per_deg + cells.rf_offset_y_deg
+        centred = (np.hypot(x_deg, y_deg) < 0.1) & (abs(cells.preferred_orientation_deg - 90) < 20)
+        result = self.sizes(SIGMAS_DEG, signals=["vsdi", "rate"], units=cells.unit[centred])
+        result = result.swap_dims(condition="sigma_deg")
+        rate = window_mean(result.rate - result.baseline_hz, 50, 250)
+        # A simple cell in the wrong phase is silent, and would not have been recorded.
+        return centre(window_mean(result.vsdi, *_PEAK_MS)), rate.isel(unit=rate.max("sigma_deg") > 5)
+
+
+def centre(image: xr.DataArray) -> xr.DataArray:
+    return distance_bins(image).sel(distance_mm=0.25, drop=True)
+
+
+STUDY = Study("macaque", ImagingExperiment)
+
+
+@STUDY.finding("vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider")
+def _spread(imaging: ImagingExperiment) -> Measurement:
+    """Sigma of the fitted Gaussian along its major and minor axes, averaged over contrasts."""
+    major, minor = (imaging.profile[f"sigma_{axis}_mm"].mean().item() for axis in ("major", "minor"))
+    along_x = exceeds(45, abs(imaging.profile.angle_deg).max().item(), 10)
+    return Measurement(
+        numbers([major, minor], 2, "mm"), (within(major, 2.1, 0.3), within(minor, 1.8, 0.3), along_x)
+    )
+
+
+@STUDY.finding("vsdi-invariance", "Sit Fig. 1E", "1", "1 to 1.15")
+def _invariance(imaging: ImagingExperiment) -> Measurement:
+    """Widest / narrowest sigma across contrasts, on the worse axis."""
+    sigmas = imaging.profile[["sigma_major_mm", "sigma_minor_mm"]]
+    value = (sigmas.max() / sigmas.min()).to_array().max().item()
+    return Measurement(numbers(value, 3), (Check(value, high=1.15, scale=0.05),))
+
+
+@STUDY.finding("vsdi-contrast", "Sit Fig. 1F", "0.98", "0.97 or more", calibrated=False)
+def _contrast(imaging: ImagingExperiment) -> Measurement:
+    """R2 of a Naka-Rushton curve fitted to the peak response at the centre."""
+    value = fit(centre(imaging.peak), "naka-rushton").r2.item()
+    return Measurement(numbers(value, 4), (Check(value, low=0.97),))
+
+
+@STUDY.finding("vsdi-onset", "Sit Fig. 3A", "not significant", "0 to 3 ms")
+def _onset(imaging: ImagingExperiment) -> Measurement:
+    """Range of the rising t10 from 0.25 to 2.75 mm, at the worst contrast."""
+    t10 = imaging.edges.t10_ms.sel(edge="rising")
+    ranges = (t10.max("distance_mm", skipna=False) - t10.min("distance_mm")).values
+    return Measurement(
+        numbers(ranges.max(), 1, "ms"), tuple(Check(each, high=3, scale=1.0) for each in ranges)
+    )
+
+
+@STUDY.finding("vsdi-latency", "Sit Fig. 2", "earlier and steeper", "same")
+def _latency(imaging: ImagingExperiment) -> Measurement:
+    """t10 and slope of the rise at the centre, which must change at each step from 6% to 100% contrast."""
+    rise = imaging.edges.sel(edge="rising", distance_mm=0.25)
+    t10, slope = rise.t10_ms.values, rise.slope_per_ms.values
+    text = f"{t10[0]:.0f} to {t10[-1]:.0f} ms; {slope[0]:.3f} to {slope[-1]:.3f} per ms"
+    return Measurement(text, falling(t10, 0.7) + rising(slope, 0.003))
+
+
+@STUDY.finding("vsdi-wave", "Sit Fig. 3E", "6.2 ms", "3 to 10 ms")
+def _wave(imaging: ImagingExperiment) -> Measurement:
+    """Rising t50 at 2.75 mm minus that at 0.25 mm, averaged over contrasts."""
+    t50 = imaging.edges.t50_ms.sel(edge="rising")
+    value = np.mean((t50.sel(distance_mm=2.75) - t50.sel(distance_mm=0.25)).values)
+    return Measurement(numbers(value, 1, "ms"), (Check(value, 3, 10, scale=1.5),))
+
+
+@STUDY.finding("vsdi-offset", "Sit Fig. 4", "not significant", "0 to 8 ms")
+def _offset(imaging: ImagingExperiment) -> Measurement:
+    """Range of the falling t10 over all contrasts and distances."""
+    value = np.ptp(imaging.edges.t10_ms.sel(edge="falling").values)
+    return Measurement(numbers(value, 1, "ms"), (Check(value, high=8, scale=3),))
+
+
+@STUDY.finding("vsdi-fall", "Sit Fig. 4", "0.026 per ms", "0.018 to 0.05; shallower than the rise")
+def _fall(imaging: ImagingExperiment) -> Measurement:
+    """Mean slope of the falling edge, and of the rising one."""
+    rise, fall = (np.mean(imaging.edges.slope_per_ms.sel(edge=edge).values) for edge in ("rising", "falling"))
+    checks = (Check(fall, 0.018, 0.05, scale=0.006), exceeds(rise, fall, 0.01))
+    return Measurement(f"{fall:.3f} per ms; rise {rise:.3f}", checks)
+
+
+@STUDY.finding("vsdi-size", "Sit Fig. 7A", "0.93", "0.85 to 1.02")
+def _size(imaging: ImagingExperiment) -> Measurement:
+    """Peak response at the centre to a sigma of 1 deg, over that to 0.167 deg."""
+    large = window_mean(imaging.sizes([1.0], signals="vsdi").vsdi, *_PEAK_MS)
+    value = centre(large).item() / centre(imaging.peak).sel(contrast=1).item()
+    return Measurement(numbers(value, 3), (between(value, 0.85, 1.02),))
+
+
+@STUDY.finding("size-cell-population", "Sit discussion", "stronger", "same", calibrated=False)
+def _size_cell_population(imaging: ImagingExperiment) -> Measurement:
+    """Share of the best response lost at a sigma of 1 deg: the mean of single units, and the dye signal."""
+    pooled, single = (
+        (1 - curve.sel(sigma_deg=1) / curve.max("sigma_deg")).mean().item() for curve in imaging.size_tuning
+    )
+    return Measurement(numbers([single, pooled]), (exceeds(single, pooled),))

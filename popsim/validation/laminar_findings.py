@@ -1,0 +1,130 @@
+"""Normalization across the layers of macaque V1 (Mitchell, 2024, chapter 3).
+
+Values by layer run granular, supragranular, infragranular.
+"""
+
+import numpy as np
+import xarray as xr
+
+from popsim.analysis import binocular, dynamics
+from popsim.analysis.saturation import supersaturation
+from popsim.analysis.windows import contrast_responses, window_mean
+from popsim.population import LAYERS
+from popsim.validation.finding import Check, Measurement, exceeds, within
+from popsim.validation.probe_experiment import PHASES_MS, ProbeExperiment
+from popsim.validation.protocol import Study, by_layer, falling, greatest, numbers, rising
+
+STUDY = Study("macaque", ProbeExperiment)
+
+
+def _summation(means: xr.DataArray, balanced: bool = True) -> xr.DataArray:
+    index = binocular.summation_index(means)
+    return index.where(index.balanced == balanced)
+
+
+def _near(values: np.ndarray, published: list[float], tolerance: float) -> tuple[Check, ...]:
+    return tuple(within(value, target, tolerance) for value, target in zip(values, published, strict=True))
+
+
+@STUDY.finding("layer-dominance", "Mitchell 3.3.1", "lowest in infragranular", "same")
+def _dominance(probes: ProbeExperiment) -> Measurement:
+    """Mean absolute dominance by layer."""
+    values = by_layer(abs(probes.dominance))
+    return Measurement(numbers(values), greatest(-values, "infragranular", 0.03))
+
+
+@STUDY.finding("layer-modulation", "Mitchell 3.3.1", "greatest in infragranular", "same")
+def _modulation(probes: ProbeExperiment) -> Measurement:
+    """Mean binocular modulation index by layer."""
+    values = by_layer(binocular.binocular_modulation(probes.means))
+    return Measurement(numbers(values, 3), greatest(values, "infragranular", 0.015))
+
+
+@STUDY.finding("layer-exponent", "Mitchell 3.3.2", "1.6, 2.0, 2.3", "same order; each within 0.35")
+def _exponent(probes: ProbeExperiment) -> Measurement:
+    """Mean fitted exponent of the binocular contrast response, by layer."""
+    values = by_layer(probes.binocular_fit.n)
+    return Measurement(numbers(values), rising(values, 0.2) + _near(values, [1.6, 2.0, 2.3], 0.35))
+
+
+@STUDY.finding("layer-c50", "Mitchell 3.3.2", "0.25, 0.27, 0.18", "infragranular lowest; each within 0.08")
+def _c50(probes: ProbeExperiment) -> Measurement:
+    """Mean fitted c50 of the binocular contrast response, by layer."""
+    values = by_layer(probes.binocular_fit.c50)
+    checks = greatest(-values, "infragranular", 0.04) + _near(values, [0.25, 0.27, 0.18], 0.08)
+    return Measurement(numbers(values, 3), checks)
+
+
+@STUDY.finding(
+    "layer-supersaturation", "Mitchell 3.3.3", "0.03, 0.12, 0.10", "granular lowest; each within 0.08"
+)
+def _supersaturation(probes: ProbeExperiment) -> Measurement:
+    """Mean supersaturation index of the means of ten noisy trials, over 45-100 and 105-200 ms, by layer."""
+    values = by_layer(supersaturation(probes.noisy_means))
+    return Measurement(
+        numbers(values, 3), greatest(-values, "granular", 0.03) + _near(values, [0.03, 0.12, 0.10], 0.08)
+    )
+
+
+@STUDY.finding("summation-contrast", "Mitchell 3.3.4", "falls", "same")
+def _summation_contrast(probes: ProbeExperiment) -> Measurement:
+    """Summation at each balanced contrast from 0.055 to 0.9."""
+    values = binocular.additivity(probes.means).mean("site").values
+    return Measurement(numbers(values), falling(values, 0.01))
+
+
+@STUDY.finding("summation-time", "Mitchell 3.3.4", "higher", "same", calibrated=False)
+def _summation_time(probes: ProbeExperiment) -> Measurement:
+    """Balanced summation over 45-100 ms and over 105-200 ms."""
+    values = [_summation(window_mean(probes.evoked, *window)).mean().item() for window in PHASES_MS]
+    return Measurement(numbers(values), falling(values, 0.03))
+
+
+@STUDY.finding("layer-summation", "Mitchell 3.3.4", "greatest in granular", "same")
+def _layer_summation(probes: ProbeExperiment) -> Measurement:
+    """Balanced summation by layer."""
+    values = by_layer(_summation(probes.means))
+    return Measurement(numbers(values, 3), greatest(values, "granular", 0.015))
+
+
+@STUDY.finding("summation-imbalance", "Mitchell 3.3.4", "higher", "same", calibrated=False)
+def _summation_imbalance(probes: ProbeExperiment) -> Measurement:
+    """Summation of unequal and of equal contrasts."""
+    values = [_summation(probes.means, balanced).mean().item() for balanced in (False, True)]
+    return Measurement(numbers(values, 3), falling(values, 0.02))
+
+
+@STUDY.finding("summation-code", "Mitchell 3.3.5", "-0.51, -0.27", "both negative; the first stronger")
+def _summation_code(probes: ProbeExperiment) -> Measurement:
+    """Mean rank correlation of summation with a falling interocular difference, and with a rising sum."""
+    rho = binocular.summation_correlations(probes.means).mean()
+    difference, total = rho.falling_difference.item(), rho.rising_sum.item()
+    return Measurement(
+        numbers([difference, total]), (exceeds(0, total, 0.15), exceeds(total, difference, 0.15))
+    )
+
+
+@STUDY.finding("layer-normalization", "Mitchell 3.3.6", "weakest in granular", "same")
+def _normalization(probes: ProbeExperiment) -> Measurement:
+    """Normalization strength by layer."""
+    r2 = (probes.fits_of_all_conditions[rule].adjusted_r2 for rule in ("normalization", "sum"))
+    values = by_layer(binocular.normalization_strength(*r2))
+    return Measurement(numbers(values, 3), greatest(-values, "granular", 0.01))
+
+
+@STUDY.finding("peak-time", "Mitchell 3.3.7", "falls in every layer", "same", calibrated=False)
+def _peak_time(probes: ProbeExperiment) -> Measurement:
+    """Mean time to peak by layer, which must fall at each step of balanced contrast from 0.055 to 0.9."""
+    both = contrast_responses(probes.evoked).sel(eye="both").drop_sel(contrast=0)
+    times = dynamics.time_to_peak(both).groupby("site_layer").mean()
+    layers = [times.sel(site_layer=layer).values for layer in LAYERS]
+    text = ", ".join(f"{layer[0]:.0f} to {layer[-1]:.0f}" for layer in layers)
+    return Measurement(f"{text} ms", tuple(check for layer in layers for check in falling(layer, 3)))
+
+
+@STUDY.finding("layer-reverberation", "Mitchell 3.3.7", "2.7, 5.2, 12.5", "same order")
+def _reverberation(probes: ProbeExperiment) -> Measurement:
+    """Logistic growth constant of the SD over 110-200 ms against total contrast, by layer."""
+    variability = dynamics.sustained_variability(probes.evoked).groupby("site_layer").mean()
+    values = dynamics.growth_constant(variability).constant.sel(site_layer=list(LAYERS)).values
+    return Measurement(numbers(values, 1), rising([0, *values], 2))

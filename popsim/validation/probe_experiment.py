@@ -1,0 +1,114 @@
+"""The experiment of Mitchell (2024): static gratings at 6 x 6 contrasts, seen by laminar probes."""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from popsim.analysis.dominance import mitchell_index, sort_by_dominance
+from popsim.analysis.windows import contrast_responses, subtract_baseline, window_mean
+from popsim.fitting import fit
+from popsim.noise import add_noise
+from popsim.stimuli import Grating
+from popsim.validation.protocol import Subject
+
+CONTRASTS = [0, 0.055, 0.11, 0.225, 0.45, 0.9]
+PHASES_MS = ((45, 100), (105, 200))  # transient and sustained
+RULES = ("normalization", "quadratic", "average", "sum")
+_N_UNITS, _SIZE_MM, _N_PROBES, _N_TRIALS = 60_000, 6.0, 12, 10
+
+
+class ProbeExperiment:
+    """Two animals with twelve penetrations each: 432 sites, near the thesis's 500."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+
+    @cached_property
+    def animals(self) -> list[xr.Dataset]:
+        stimulus = Grating(
+            contrast_left=CONTRASTS, contrast_right=CONTRASTS, diameter_deg=1.5, duration_ms=250
+        )
+        record = {"signals": "mua", "n_probes": _N_PROBES, "end_ms": 250, "step_ms": 5}
+        return [
+            self.subject.record(self.subject.animal(_N_UNITS, _SIZE_MM, number), stimulus, **record)
+            for number in range(self.subject.n_animals)
+        ]
+
+    @staticmethod
+    def pooled(signals: list[xr.DataArray]) -> xr.DataArray:
+        joined = xr.concat(signals, "site")
+        return joined.assign_coords(site=np.arange(joined.sizes["site"]))
+
+    @cached_property
+    def mua(self) -> xr.DataArray:
+        return self.pooled([animal.mua for animal in self.animals]).astype(float)
+
+    @cached_property
+    def first_study(self) -> xr.DataArray:
+        """Chapter 1 used contrasts from 0.22 up, and rates that still hold the spontaneous activity."""
+        used = [0, *CONTRASTS[3:]]
+        return self.mua.isel(condition=self.mua.contrast_left.isin(used) & self.mua.contrast_right.isin(used))
+
+    @cached_property
+    def first_study_sorted(self) -> xr.DataArray:
+        return sort_by_dominance(self.first_study)
+
+    @cached_property
+    def evoked(self) -> xr.DataArray:
+        """Chapters 2 and 3 subtract the baseline and divide each site by its largest response."""
+        evoked = subtract_baseline(self.mua)
+        return evoked / window_mean(evoked, 50, 200).max("condition")
+
+    @cached_property
+    def means(self) -> xr.DataArray:
+        return window_mean(self.evoked, 50, 200)
+
+    @cached_property
+    def dominance(self) -> xr.DataArray:
+        return mitchell_index(self.means)
+
+    @cached_property
+    def curves(self) -> xr.DataArray:
+        """Along `eye` (dominant, nondominant, both) and `contrast`."""
+        return contrast_responses(sort_by_dominance(self.means))
+
+    @cached_property
+    def noisy_means(self) -> xr.DataArray:
+        """Balanced contrasts: means over ten trials with the default noise, in each phase of the response."""
+        balanced = (each.isel(condition=each.contrast_left == each.contrast_right) for each in self.animals)
+        means = self.pooled(
+            [add_noise(each, "mua_trials", _N_TRIALS).mua_trials.mean("trial") for each in balanced]
+        )
+        return xr.concat([window_mean(means, *phase) for phase in PHASES_MS], "phase")
+
+    def fit(self, data: xr.DataArray, model: str, **options: object) -> xr.Dataset:
+        return fit(data, model, threads=self.subject.engine.threads, **options)  # type: ignore[arg-type]
+
+    @cached_property
+    def binocular_fit(self) -> xr.Dataset:
+        return self.fit(self.curves.sel(eye="both", drop=True), "naka-rushton")
+
+    @cached_property
+    def fits_of_all_conditions(self) -> dict[str, xr.Dataset]:
+        return {
+            rule: self.fit(self.means, f"binocular-{rule}", dominance="monocular")
+            for rule in ("normalization", "sum")
+        }
+
+    @cached_property
+    def _binocular_means(self) -> xr.DataArray:
+        return self.means.isel(condition=(self.means.contrast_left > 0) & (self.means.contrast_right > 0))
+
+    @cached_property
+    def weighted_fits(self) -> dict[str, xr.Dataset]:
+        """Each rule fitted to the 5 x 5 binocular conditions, with the weight from the monocular ones."""
+        monocular = self.fits_of_all_conditions["sum"]
+        fixed = {"w": monocular.w, "dominant_eye": monocular.dominant_eye}
+        return {rule: self.fit(self._binocular_means, f"binocular-{rule}", fixed=fixed) for rule in RULES}
+
+    @cached_property
+    def unweighted_fits(self) -> dict[str, xr.Dataset]:
+        return {
+            rule: self.fit(self._binocular_means, f"binocular-{rule}", dominance="none") for rule in RULES
+        }

@@ -1,0 +1,88 @@
+"""How the sheet's findings are declared and measured."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from popsim.engine import Engine
+from popsim.instruments import Record
+from popsim.population import LAYERS, PopulationSpec, make_population
+from popsim.seeds import stream
+from popsim.simulation import simulate
+from popsim.validation.finding import Check, Finding, Measurement, exceeds
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The one parameter set that every experiment on a species uses.
+
+    To go faster, calibration lowers `sampling`, the share of the usual number of units, and `n_animals`.
+    """
+
+    recipe: PopulationSpec
+    seed: int
+    sampling: float = 1.0
+    engine: Engine = field(default_factory=Engine)
+    n_animals: int = 2  # where a paper pooled them
+
+    def animal(self, n_units: int, size_mm: float, number: int = 0) -> xr.Dataset:
+        seed = int(stream(self.seed, "animal", number).integers(2**31))
+        return make_population(
+            self.recipe, seed=seed, n_units=round(n_units * self.sampling), size_mm=size_mm
+        )
+
+    def record(self, population: xr.Dataset, stimulus: Any, **record: Any) -> xr.Dataset:
+        return simulate(population, stimulus, Record(**record), engine=self.engine, progress=False)
+
+
+Experiment = TypeVar("Experiment")
+
+
+class Study(Generic[Experiment]):
+    """Findings that are measured on one experiment's recordings."""
+
+    def __init__(self, subject: str, experiment: Callable[[Subject], Experiment]) -> None:
+        self.subject, self.experiment = subject, experiment
+        self.findings: dict[str, Finding] = {}
+        self.measures: dict[str, Callable[[Experiment], Measurement]] = {}
+
+    def finding(
+        self, name: str, source: str, published: str, accept: str, *, calibrated: bool = True
+    ) -> Callable[[Callable[[Experiment], Measurement]], Callable[[Experiment], Measurement]]:
+        """Declare a finding. The decorated function measures it, and its docstring says what is measured."""
+
+        def register(measure: Callable[[Experiment], Measurement]) -> Callable[[Experiment], Measurement]:
+            text = " ".join((measure.__doc__ or name).split()).rstrip(".")
+            self.findings[name] = Finding(name, self.subject, source, text, published, accept, calibrated)
+            self.measures[name] = measure
+            return measure
+
+        return register
+
+
+def numbers(values: ArrayLike, digits: int = 2, unit: str = "") -> str:
+    return ", ".join(f"{value:.{digits}f}" for value in np.ravel(values)) + (unit and f" {unit}")
+
+
+def by_layer(measure: xr.DataArray) -> np.ndarray:
+    """Means over sites and everything else: granular, supragranular, infragranular."""
+    return np.array([measure.isel(site=measure.site_layer.values == layer).mean().item() for layer in LAYERS])
+
+
+def rising(values: ArrayLike, scale: float) -> tuple[Check, ...]:
+    return tuple(exceeds(later, earlier, scale) for earlier, later in pairwise(np.ravel(values)))
+
+
+def falling(values: ArrayLike, scale: float) -> tuple[Check, ...]:
+    return rising(-np.ravel(values), scale)
+
+
+def greatest(values: Mapping[str, float] | np.ndarray, name: str, scale: float) -> tuple[Check, ...]:
+    """`name` exceeds every other value. An array holds one value per layer."""
+    named = dict(zip(LAYERS, values, strict=True)) if isinstance(values, np.ndarray) else values
+    return tuple(exceeds(named[name], value, scale) for other, value in named.items() if other != name)
