@@ -1,0 +1,56 @@
+"""Does imaging show the surround suppression of single cells? Size tuning with Gabors, as in Sit et al."""
+
+from pathlib import Path
+
+import numpy as np
+
+import popsim
+from popsim.plots import PALETTE, new_figure, save_figure
+
+OUTPUTS = Path(__file__).parents[1] / "outputs"
+COLOURS = {"unit": PALETTE[6], "mua": PALETTE[5], "imaging": PALETTE[3]}
+SIGMAS_DEG = [0.05, 0.1, 0.167, 0.25, 0.4, 0.65, 1, 2]
+SOURCES = ["spike_nonlinearity", "rf_scatter", "spread_rf_sigma_deg", "spread_surround_ratio", "all_sources"]
+
+
+def main(out: Path = OUTPUTS, quick: bool = False) -> None:
+    spec = {
+        "seed": 1,
+        "population": {"preset": "macaque", "n_units": 2000 if quick else 100_000, "size_mm": 12},
+        "stimulus": {"kind": "gabor", "contrast": 1, "duration_ms": 200, "sigma_deg": SIGMAS_DEG},
+    }
+    comparison = popsim.compare(spec, ablations=SOURCES[:1] if quick else SOURCES, pooling=False)
+    suppression = comparison.sel(measure="suppression", layer="all")
+
+    figure = new_figure(13, 4.4)
+    curves, spread, causes = figure.subplots(1, 3)
+    scaled = (comparison.size_tuning / comparison.size_tuning.max("size_deg")).dropna("member")
+    curves.plot(SIGMAS_DEG, scaled[scaled.member_level == "unit"][::6].T, color="0.8", lw=0.6)
+    for (level, colour), marker in zip(COLOURS.items(), "os^", strict=True):
+        own = suppression.sel(level=level)
+        name, mean = own.level_long_name.item(), scaled[scaled.member_level == level].mean("member")
+        curves.plot(SIGMAS_DEG, mean, color=colour, marker=marker, label=name)
+        values = own.value[own.member_level == level].dropna("member")
+        spread.ecdf(values.values, color=colour, lw=2, label=f"{name}: {own.estimate:.2f}")
+        print(f"{name:17} suppression {own.estimate:.2f} ({own.estimate_low:.2f} to {own.estimate_high:.2f})")
+    curves.set(
+        title="Size tuning", xscale="log", xlabel="Gabor sigma (deg)", ylabel="evoked response / its peak"
+    )
+    curves.set_ylim(0, 1.05)
+    curves.legend(frameon=False, loc="lower left")
+    spread.set(title="Surround suppression", xlabel="1 - largest size / peak", ylabel="cumulative share")
+    spread.set_xlim(-0.02, 1)
+    spread.legend(title="mean", frameon=False, loc="lower right", fontsize="small")
+
+    imaging = suppression.sel(level="imaging")
+    names = ["nothing", *imaging.source_long_name.values]
+    gaps = np.append(imaging.difference, imaging.ablated_difference)
+    causes.barh(names[::-1], gaps[::-1], color=COLOURS["imaging"])
+    causes.axvline(0, color="black", lw=0.8)
+    causes.set(title="With a source removed", xlabel="imaging's suppression - the units'")
+    print("Imaging - units, removing", "; ".join(f"{a}: {b:+.2f}" for a, b in zip(names, gaps, strict=True)))
+    print(f"Wrote {save_figure(figure, out / 'pooled_surround_suppression.png')}")
+
+
+if __name__ == "__main__":
+    main()
