@@ -51,10 +51,10 @@ def predicted(fits: xr.Dataset, curve: xr.DataArray) -> xr.DataArray:
     return curve.copy(data=np.where(curve.notnull(), values, np.nan))
 
 
-def model_levels(curves: xr.Dataset, threads: int | None) -> list[xr.Dataset]:
+def model_levels(curves: xr.Dataset, threads: int | None) -> xr.Dataset | None:
     """The members with the model's curves in place of theirs. It has none for size, orientation or time."""
     if (chosen := published_model(curves)) is None:
-        return []
+        return None
     model, fitted = chosen
     fits = fit_curves(curves[fitted], model, threads)
     modelled = {
@@ -62,4 +62,4 @@ def model_levels(curves: xr.Dataset, threads: int | None) -> list[xr.Dataset]:
         for name, curve in curves.data_vars.items()
     }
     level = curves["member_level"].copy(data="model_" + curves["member_level"].values)
-    return [curves.assign(modelled).assign_coords(member_level=level.variable)]
+    return curves.assign(modelled).assign_coords(member_level=level.variable)

@@ -46,6 +46,12 @@ def is_blank(condition: Condition) -> bool:
     return not any(component.contrast for component in condition.components)
 
 
+def shown_rows(conditions: Sequence[Condition]) -> list[int]:
+    """The conditions whose test has contrast, or else those with only a mask, an adapter or a later part."""
+    visible = [row for row, condition in enumerate(conditions) if not is_blank(condition)]
+    return [row for row in visible if conditions[row].leading()[0].contrast] or visible
+
+
 def read_design(conditions: Sequence[Condition], response: NDArray) -> Design:
     """Where a series is crossed with other keys, they are held at the values with the largest `response`."""
     finder = _Finder(conditions, response)
@@ -54,8 +60,7 @@ def read_design(conditions: Sequence[Condition], response: NDArray) -> Design:
     series |= finder.tuning(
         "orientation_tuning", "orientation_deg", _ORIENTATION_KEYS, FEWEST_ORIENTATIONS, lambda deg: deg % 180
     )
-    shown = [row for row, condition in enumerate(conditions) if condition.leading()[0].contrast]
-    timed = max(shown, key=lambda row: response[row])
+    timed = max(shown_rows(conditions), key=lambda row: response[row])
     finder.note("Latency is timed", timed, ())
     onset_ms = conditions[timed].leading()[0].onset_ms
     return Design(series, timed, onset_ms, conditions[timed].end_ms - onset_ms, finder.notes)

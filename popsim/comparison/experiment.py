@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim.comparison.design import SIZE_KEYS, is_blank
+from popsim.comparison.design import SIZE_KEYS, is_blank, shown_rows
 from popsim.errors import InputError
 from popsim.instruments import Record
 from popsim.instruments.electrodes import choose_units
@@ -97,7 +97,7 @@ def set_up(
         raise InputError("population: repeats a unit number; give each unit its own")
     # One unit is the least that can be asked for; the checks of the stimulus are what is wanted here.
     conditions = make_plan(spec.model_copy(update={"record": Record(max_units=1)}), units).conditions
-    shown = [condition for condition in conditions if condition.leading()[0].contrast]
+    shown = [conditions[row] for row in shown_rows(conditions)]
     if not shown:
         raise InputError("stimulus: has no contrast above 0, so there is no response to compare")
     stimuli = spec.stimulus
@@ -118,7 +118,9 @@ def set_up(
         recorded = _driven_units(units, target, record.max_units or most_units, spec.seed)
     else:
         recorded = choose_units(record, units, [target], spec.seed)
-    axes = pixel_axes(Record(**camera), units, shown[0].leading()[0].pattern.envelope)
+    # The camera is centred on the first test that has contrast, or else on the first of all.
+    centre = next((test for each in conditions for test in each.leading() if test.contrast), None)
+    axes = pixel_axes(Record(**camera), units, (centre or conditions[0].leading()[0]).pattern.envelope)
     pixels = _covered_pixels(units, target, axes, spec.seed)
     return Experiment(
         spec, population, units, stimuli, conditions, windows_ms, target, recorded, pixels, settings
@@ -132,15 +134,19 @@ def coverage(units: Units, target: Pattern, x_deg: NDArray, y_deg: NDArray) -> N
 
 def _target(shown: Sequence[Condition], record: Record) -> Pattern:
     """The first stimulus shown, at its smallest size: size tuning needs fields centred on that."""
-    first = shown[0].leading()[0].pattern
+
+    def pattern(condition: Condition) -> Pattern:
+        return next(part for part in (*condition.leading(), *condition.components) if part.contrast).pattern
+
+    first = pattern(shown[0])
 
     def size(condition: Condition) -> float:
-        envelope = condition.leading()[0].pattern.envelope
+        envelope = pattern(condition).envelope
         in_place = (envelope.x_deg, envelope.y_deg) == (first.envelope.x_deg, first.envelope.y_deg)
         return min(condition.labels.get(key, math.inf) for key in SIZE_KEYS) if in_place else math.inf
 
     aim_deg = first.orientation_deg if record.probe_orientation_deg is None else record.probe_orientation_deg
-    return Pattern(min(shown, key=size).leading()[0].pattern.envelope, aim_deg, first.drifts)
+    return Pattern(pattern(min(shown, key=size)).envelope, aim_deg, first.drifts)
 
 
 def _windows(conditions: Sequence[Condition], units: Units, given: tuple[float, float] | None) -> NDArray:

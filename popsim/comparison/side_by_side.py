@@ -93,11 +93,7 @@ def compare(
 
         threads = loaded.engine.threads
         typical = typical_level(experiment, design, *typical_cells(experiment, preferences))
-        curves = joined([recorded, typical, *model_levels(recorded, threads)])
-        values = measure(curves, threads)
-        # That the model fits itself says nothing.
-        is_model = values["member_level"].str.startswith("model_")
-        values = values.where(~(is_model & values["measure"].str.match("rule_|model_")))
+        curves, values = _with_models(recorded, typical, threads)
         values = values.isel(measure=values.notnull().any("member"))
         summary = summarize(values, loaded.seed)
         parts = [
@@ -118,6 +114,19 @@ def compare(
     if model := published_model(recorded):
         comparison.attrs["cell_model"] = model[0]
     return comparison
+
+
+def _with_models(
+    recorded: xr.Dataset, typical: xr.Dataset, threads: int | None
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """The curves of every level, and their measures."""
+    curves = joined([recorded, typical])
+    values = measure(curves, threads)
+    if (modelled := model_levels(recorded, threads)) is None:
+        return curves, values
+    # That the model fits itself, and is its own best rule, says nothing.
+    own = measure(modelled, threads, rules=False).drop_sel(measure="model_r2", errors="ignore")
+    return joined([curves, modelled]), xr.concat([values, own.reindex(measure=values["measure"])], "member")
 
 
 def _absent(

@@ -18,7 +18,12 @@ n_units = 600
 size_mm = 2
 
 [population.parameters]
+preferred_phase_deg = 0
 semisaturation = {{ distribution = "uniform", low = 0.4, high = 0.6, group = "{MARKUP}" }}
+
+[record]
+n_probes = 2
+pixel_mm = 0.4
 
 [stimulus]
 kind = "grating"
@@ -72,7 +77,7 @@ def test_the_command_writes_the_data_and_one_offline_page(tmp_path, capsys):
 
 def test_the_built_in_comparison_has_every_measure_and_reports_from_its_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    options = "--set population.n_units=1200 --no-ablations --no-pooling --no-power"
+    options = "--set population.n_units=800 --set record.n_probes=2 --no-ablations --no-pooling --no-power"
     assert main(["compare", *options.split()]) == 0
     found = popsim.load("outputs/comparison/comparison.nc")
     assert found.sizes["measure"] == 16 and not {"share_removed", "pooled", "power"} & set(found)

@@ -41,6 +41,7 @@ def quickly(stimulus, **tables):
         (grating(kind="gabor", sigma_deg=[0.1, 0.3, 1], contrast=LEVELS), CONTRAST | SIZE),
         (grating(orientation_deg=range(0, 360, 45), drift_hz=4), ORIENTATION),
         ([grating(contrast_left=0.5), grating(contrast_right=0.5)], EYES - {"summation"}),
+        (grating(kind="plaid", contrast=0, mask_contrast=LEVELS), set()),
         (grating(kind="plaid", contrast=[0, *LEVELS], mask_contrast=[0, 0.4]), CONTRAST),
         (
             {"kind": "adapt-test", "adapter": grating(), "test": grating(contrast=LEVELS), "gap_ms": 30},
@@ -60,7 +61,7 @@ def test_the_measures_follow_from_what_varies(stimulus, measures):
     ("name", "measures"), [("contrast-matrix", CONTRAST | EYES | RULES), ("gabor-imaging", CONTRAST)]
 )
 def test_the_shipped_specs_can_be_compared(name, measures):
-    spec = popsim.load_spec(SPECS / f"{name}.toml", {"population.n_units": 1500})
+    spec = popsim.load_spec(SPECS / f"{name}.toml", {"population.n_units": 800, "record.n_probes": 2})
     found = popsim.compare(spec, ablations=False, pooling=False)
     assert set(found.measure.values) == measures | LATENCY
     assert found.estimate.sel(measure="c50", layer="all").notnull().all() and found.sizes["level"] == 7
