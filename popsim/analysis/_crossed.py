@@ -6,15 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popsim.arguments import holds_finite_numbers
 from popsim.errors import InputError, suggest
-
-
-def require_labelled(name: str, data: object) -> None:
-    if not isinstance(data, xr.DataArray):
-        advice = "; pick one variable of it" if isinstance(data, xr.Dataset) else ""
-        raise InputError(f"{name}: must be a DataArray, not {type(data).__name__}{advice}")
-    if data.dtype.kind not in "biufc":
-        raise InputError(f"{name}: must hold numbers")
 
 
 def as_dataset(variables: dict[str, xr.DataArray]) -> xr.Dataset:
@@ -27,7 +20,7 @@ def coordinate(name: str, data: xr.DataArray, key: str) -> xr.DataArray:
     if key not in data.coords:
         advice = suggest(key, map(str, data.coords)) if data.coords else "it has none"
         raise InputError(f"{name}: no coordinate '{key}'; {advice}")
-    if data[key].dtype.kind not in "iuf" or not np.isfinite(data[key].values).all():
+    if not holds_finite_numbers(data[key]):
         raise InputError(f"{name}: coordinate '{key}' must hold finite numbers")
     return data[key]
 

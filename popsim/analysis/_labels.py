@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim.arguments import holds_finite_numbers, out_of_range, require_labelled
 from popsim.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -18,13 +19,7 @@ LABEL_DECIMALS = 9
 
 def require(data: xr.DataArray, *dims: str) -> None:
     """Check that `data` is one labelled, real-valued variable with these dimensions."""
-    if isinstance(data, xr.Dataset):
-        names = ", ".join(map(str, data.data_vars))
-        raise InputError(f"data: pick one variable of the Dataset ({names})")
-    if not isinstance(data, xr.DataArray):
-        raise InputError(f"data: must be an xarray.DataArray, not {type(data).__name__}")
-    if data.dtype.kind not in "fiub":
-        raise InputError(f"data: must hold real numbers, not {data.dtype}")
+    require_labelled("data", data, real=True)
     for dim in dims:
         if dim not in data.dims:
             raise InputError(f"data: needs a '{dim}' dimension, but has {data.dims}")
@@ -42,14 +37,14 @@ def labels(data: xr.DataArray, name: str) -> Floats:
     if name not in data.coords:
         raise InputError(f"data: needs a '{name}' coordinate")
     values = data[name].values
-    if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+    if not holds_finite_numbers(data[name]):
         raise InputError(f"{name}: the coordinate must hold finite numbers")
     return (values.astype(str) if values.dtype == np.float32 else values).astype(np.float64)
 
 
 def contrasts(data: xr.DataArray, name: str) -> Floats:
     values = labels(data, name)
-    outside = values[(values < 0) | (values > 1)]
+    outside = out_of_range(values, 0, 1)
     if outside.size:
         raise InputError(f"{name}: must run from 0 to 1, not in percent, but holds {outside[-1]:g}")
     return values

@@ -5,9 +5,9 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from popsim.analysis._crossed import as_dataset, coordinate, require_labelled, spread
+from popsim.analysis._crossed import as_dataset, coordinate, spread
+from popsim.arguments import checked_number, require_aligned, require_labelled
 from popsim.errors import InputError, suggest
-from popsim.models._elementwise import checked_number, require_aligned
 
 __all__ = ["gain_slope", "response_gain", "split_gains"]
 

@@ -10,9 +10,9 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from popsim.analysis._crossed import as_dataset, coordinate, phase_key, require_labelled, spread
+from popsim.analysis._crossed import as_dataset, coordinate, phase_key, spread
+from popsim.arguments import checked, checked_number, require_aligned, require_labelled
 from popsim.errors import InputError
-from popsim.models._elementwise import checked, checked_number, require_aligned
 
 __all__ = ["cycle_histogram", "disparity_modulation", "f0", "f1", "modulation_ratio"]
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from popsim.analysis._crossed import coordinate, distinct, labels_along, phase_key
+from popsim.arguments import checked, checked_number
 from popsim.errors import InputError, suggest
-from popsim.models._elementwise import checked, checked_number
 
 _EYES = ("left", "right")
 

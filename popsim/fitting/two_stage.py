@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.optimize import least_squares
 
 from popsim.analysis.selection import aicc, akaike_weights
+from popsim.arguments import checked, checked_number, require_aligned
 from popsim.errors import InputError, suggest
-from popsim.models._elementwise import checked, checked_number, require_aligned
 from popsim.models.two_stage import TwoStage, _Wiring
 
 __all__ = ["fit_two_stage"]

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from popsim.arguments import checked, checked_number, require_aligned
 from popsim.errors import DivergenceError, InputError
 from popsim.models._circuit_kernel import integrate
-from popsim.models._elementwise import Values, checked, checked_number, require_aligned
+from popsim.models._elementwise import Values
 
 
 def checked_matrix(name: str, matrix: Any, low: float = -np.inf) -> Any:

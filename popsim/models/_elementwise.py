@@ -1,4 +1,4 @@
-"""Checking a model's arguments, and broadcasting its formula over numbers, arrays and DataArrays."""
+"""Checking a model's fields, and broadcasting its formula over numbers, arrays and DataArrays."""
 
 import math
 from collections.abc import Callable
@@ -8,43 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from popsim.arguments import checked, require_aligned
 from popsim.errors import InputError
 
 Values: TypeAlias = ArrayLike | xr.DataArray
-
-
-def checked(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above_low: bool = False
-) -> Any:
-    """`value` as a float, float array or float DataArray, once it is known to be finite and in range."""
-    try:
-        if value is None or isinstance(value, str) or np.iscomplexobj(value):
-            raise TypeError
-        numbers = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name}: must be real numbers, not {type(value).__name__}") from None
-    valid = np.isfinite(numbers) & (numbers > low if above_low else numbers >= low) & (numbers <= high)
-    if not valid.all():
-        if math.isfinite(high):
-            rule = f"above {low:g} and at most {high:g}" if above_low else f"from {low:g} to {high:g}"
-        elif math.isfinite(low):
-            rule = f"finite and {'above' if above_low else 'at least'} {low:g}"
-        else:
-            rule = "finite"
-        raise InputError(f"{name}: must be {rule}, not {numbers[~valid][0]:g}")
-    if isinstance(value, xr.DataArray):
-        return value.copy(data=numbers)
-    return numbers if numbers.ndim else float(numbers)
-
-
-def checked_number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above_low: bool = False
-) -> float:
-    """As `checked`, for an argument that must be one number."""
-    number = checked(name, value, low, high, above_low=above_low)
-    if np.ndim(number):
-        raise InputError(f"{name}: must be a single number")
-    return float(number)
 
 
 def check_field(
@@ -52,17 +19,6 @@ def check_field(
 ) -> None:
     """Replace a frozen dataclass's field with a checked copy, which the caller's later edits can't reach."""
     object.__setattr__(model, name, checked(name, getattr(model, name), low, high, above_low=above_low))
-
-
-def require_aligned(values: dict[str, Any]) -> None:
-    """Refuse DataArrays whose labels differ, where xarray's arithmetic would drop the unshared ones."""
-    labelled = {name: value for name, value in values.items() if isinstance(value, xr.DataArray)}
-    try:
-        xr.align(*labelled.values(), join="exact", copy=False)
-    except ValueError:
-        raise InputError(
-            f"{', '.join(labelled)}: shared dimensions must have equal sizes and labels"
-        ) from None
 
 
 def elementwise(formula: Callable[..., Any], name: str, /, **values: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim.arguments import aligned, out_of_range, single
 from popsim.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -14,11 +15,11 @@ Value = float | xr.DataArray
 Values = float | Sequence[float] | Floats | xr.DataArray
 Rule = Literal["finite", "above 0", "0 or more", "from 0 to 1"]
 
-_HOLDS: dict[Rule, Callable[[Floats], Any]] = {
-    "finite": np.isfinite,
-    "above 0": lambda values: values > 0,
-    "0 or more": lambda values: values >= 0,
-    "from 0 to 1": lambda values: (values >= 0) & (values <= 1),
+_LIMITS: dict[Rule, dict[str, Any]] = {
+    "finite": {},
+    "above 0": {"low": 0, "above_low": True},
+    "0 or more": {"low": 0},
+    "from 0 to 1": {"low": 0, "high": 1},
 }
 
 
@@ -30,8 +31,7 @@ def labelled(name: str, value: Values, rule: Rule, dim: str | None = None) -> xr
         values = np.array(None)
     if values.dtype.kind not in "fiu" or values.size == 0:
         raise InputError(f"{name}: must be one or more numbers")
-    wrong = values[~(np.isfinite(values) & _HOLDS[rule](values))]
-    if wrong.size:
+    if (wrong := out_of_range(values, **_LIMITS[rule])).size:
         raise InputError(f"{name}: must be {rule if np.isfinite(wrong[0]) else 'finite'}, not {wrong[0]:g}")
     if isinstance(value, xr.DataArray):
         return value.astype(np.float64)
@@ -43,10 +43,7 @@ def labelled(name: str, value: Values, rule: Rule, dim: str | None = None) -> xr
 
 def number(name: str, value: float, rule: Rule) -> float:
     """A checked argument that sets the shape of the result, and so cannot vary."""
-    checked = labelled(name, value, rule)
-    if checked.ndim:
-        raise InputError(f"{name}: must be a single number")
-    return float(checked)
+    return single(name, labelled(name, value, rule))
 
 
 def check_fields(parameters: object, rule: Rule, *names: str) -> None:
@@ -54,13 +51,6 @@ def check_fields(parameters: object, rule: Rule, *names: str) -> None:
         value = getattr(parameters, name)
         if labelled(name, value, rule).ndim and not isinstance(value, xr.DataArray):
             raise InputError(f"{name}: must be a number, or a DataArray to give each unit its own")
-
-
-def aligned(*arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
-    try:
-        return xr.align(*arrays, join="exact", copy=False)
-    except ValueError:
-        raise InputError("arguments that share a dimension must have the same labels along it") from None
 
 
 def for_each(

@@ -12,12 +12,12 @@ import xarray as xr
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from popsim.arguments import aligned
 from popsim.errors import InputError
 from popsim.models._field_inputs import (
     Floats,
     Value,
     Values,
-    aligned,
     check_fields,
     for_each,
     labelled,

@@ -14,13 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from popsim.arguments import aligned
 from popsim.errors import InputError
 from popsim.models import _gain_field
 from popsim.models._field_inputs import (
     Floats,
     Value,
     Values,
-    aligned,
     check_fields,
     for_each,
     labelled,

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln
 
+from popsim.arguments import checked, checked_number
 from popsim.errors import InputError
-from popsim.models._elementwise import Values, check_field, checked, checked_number, elementwise
+from popsim.models._elementwise import Values, check_field, elementwise
 
 __all__ = ["SimpleCell"]
 

@@ -9,10 +9,11 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
+from popsim.arguments import checked, checked_number
 from popsim.errors import DivergenceError, InputError
 from popsim.models._circuit import Runs, bin_edges, checked_matrix
 from popsim.models._circuit_kernel import SUPRALINEAR_NETWORK
-from popsim.models._elementwise import Values, check_field, checked, checked_number, elementwise
+from popsim.models._elementwise import Values, check_field, elementwise
 
 __all__ = ["Ring", "SupralinearNetwork"]
 

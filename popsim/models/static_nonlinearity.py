@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
+from popsim.arguments import aligned
 from popsim.errors import InputError
-from popsim.models._field_inputs import Value, Values, aligned, check_fields, labelled
+from popsim.models._field_inputs import Value, Values, check_fields, labelled
 
 __all__ = ["Parameters", "falling_edge", "falling_latency", "profile"]
 

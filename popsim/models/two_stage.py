@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from popsim.arguments import checked
 from popsim.errors import InputError
-from popsim.models._elementwise import Values, check_field, checked, elementwise
+from popsim.models._elementwise import Values, check_field, elementwise
 
 __all__ = ["TABLE_2", "TABLE_4", "Gains", "TwoStage"]
 
