@@ -8,7 +8,8 @@ Numba's cache misses edits to a function imported from another.
 import math
 
 import numpy as np
-from numba import njit
+
+from popsim.jit import cached_kernel
 
 NAKA_RUSHTON, SUPERSATURATING, AVERAGE, SUM, QUADRATIC, NORMALIZATION, RESPONSE_GAIN, CONTRAST_GAIN = range(8)
 # Every built-in model has these five slots. EXTRA holds s, w or gain.
@@ -25,9 +26,9 @@ WORK_ROWS = 5
 RELATIVE_TOLERANCE = 1e-10
 MAX_STEPS = 300
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+compiled = cached_kernel(error_model="numpy")
 # Not callable from Python, which halves the time to compile them.
-inner = njit(cache=True, nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inner = cached_kernel(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @inner

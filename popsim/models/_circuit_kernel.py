@@ -4,7 +4,8 @@ They share a file because Numba's cache misses edits to a function imported from
 """
 
 import numpy as np
-from numba import njit
+
+from popsim.jit import cached_kernel
 
 DYNAMIC_NORMALIZATION, SUPRALINEAR_NETWORK = 0, 1
 
@@ -26,7 +27,7 @@ _STAGES = np.array(
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 
-@njit(cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _mix(by_source: np.ndarray, sent: np.ndarray, received: np.ndarray) -> None:
     """Weighted sums through a (source, target) matrix. An empty matrix stands for the identity."""
     empty = by_source.size == 0
@@ -38,7 +39,7 @@ def _mix(by_source: np.ndarray, sent: np.ndarray, received: np.ndarray) -> None:
             received[target] += row[target] * value
 
 
-@njit(cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _derivative(
     circuit: int,
     state: np.ndarray,
@@ -71,7 +72,7 @@ def _derivative(
         slope[2 * n + i] = (pooled[i] + (sigma * beta) ** 2 - u) / constants[4, i]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def integrate(
     circuit: int,
     state: np.ndarray,

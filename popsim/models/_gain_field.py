@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from popsim.jit import cached_kernel
 
 Floats = NDArray[np.float64]
 
@@ -37,7 +38,7 @@ def blur(frames: Floats, weights: Sequence[Floats]) -> Floats:
     return blurred.reshape(len(frames), -1)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _charge(
     drive: Floats, pool: Floats, strength: float, rows: NDArray[np.intp], steps: Floats, voltage: Floats
 ) -> Floats:
@@ -58,7 +59,7 @@ def _charge(
     return means
 
 
-@numba.njit(cache=True, nogil=True)
+@cached_kernel()
 def _add_to_bins(totals: Floats, bins: NDArray[np.intp], shares: Floats, means: Floats) -> None:
     for step in range(bins.size):
         for pixel in range(means.shape[1]):

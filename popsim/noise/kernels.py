@@ -11,15 +11,16 @@ position to read the field, so there is no matrix between channels and none depe
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from popsim.jit import cached_kernel
 
 N_WAVES = 32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIELD, _CHANNEL = np.uint64(0), np.uint64(1)
 _LOW_MEAN = 30.0
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
+_kernel = cached_kernel(error_model="numpy")
 
 
 @_kernel
@@ -116,7 +117,7 @@ def _wave_basis(vectors: NDArray, place: NDArray, basis: NDArray) -> None:
         basis[N_WAVES + i] = 2 * sine * cosine * N_WAVES**-0.5
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@cached_kernel(fastmath={"reassoc"})
 def _field_at(amplitudes: NDArray, time: int, basis: NDArray) -> float:
     total = 0.0
     for i in range(2 * N_WAVES):

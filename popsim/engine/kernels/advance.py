@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from numba import njit
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.afferents import advance_afferents
@@ -13,6 +12,7 @@ from popsim.engine.kernels.cortex import advance_row
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, Band, Circuit, Inputs, Pools, Readout, State
 from popsim.engine.kernels.pools import advance_fields, filter_along_x
 from popsim.engine.kernels.readout import clear_sums, sum_rates, write_bin
+from popsim.jit import cached_kernel
 
 FINE = -1
 
@@ -64,7 +64,7 @@ def _entry(source_checksum: int) -> Callable[..., tuple[int, int]]:
                 clear_sums(circuit, readout, state, band)
         return first_step + n_steps, FINE
 
-    return njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(advance)
+    return cached_kernel(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(advance)
 
 
 advance = _entry(
