@@ -75,6 +75,22 @@ def holds_finite_numbers(coordinate: xr.DataArray) -> bool:
     return coordinate.dtype.kind in "fiu" and bool(np.isfinite(coordinate.values).all())
 
 
+def samples_in_window(data: xr.DataArray, window_ms: tuple[float, float]) -> np.ndarray:
+    """The positions of the samples whose `time` lies in `[start, stop)`. There must be some."""
+    if np.shape(window_ms) != (2,):
+        raise InputError(f"window_ms: give a start and a stop, not {window_ms!r}")
+    (start, stop), time = window_ms, data["time"].values
+    if time.dtype.kind not in "fiu" or not time.size:
+        raise InputError("time: must hold one or more numbers, in ms")
+    inside = np.flatnonzero((time >= start - 1e-9) & (time < stop - 1e-9))
+    if not inside.size:
+        raise InputError(
+            f"window_ms: no sample from {start:g} to {stop:g} ms; "
+            f"they run from {time.min():g} to {time.max():g}"
+        )
+    return inside
+
+
 def require_labelled(name: str, data: object, *, real: bool = False) -> None:
     """Check that `data` is one labelled variable that holds numbers."""
     if not isinstance(data, xr.DataArray):

@@ -18,6 +18,11 @@ class DivergenceError(PopsimError, ArithmeticError):
     """A circuit's activity ran away. The message names where and when."""
 
 
+def reason(error: Exception) -> str:
+    """Why a file could not be used, without the system's error number."""
+    return getattr(error, "strerror", None) or str(error)
+
+
 def suggest(word: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid one, or else all of them."""
     names = list(valid)

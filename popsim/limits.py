@@ -1,5 +1,6 @@
 """Limits that sit above real use, so that a slip of the keyboard is refused at once."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -9,21 +10,40 @@ from popsim.schema import FieldError
 MAX_UNITS = 20_000_000
 MAX_SHEET_MM = 100.0
 MAX_CONDITIONS = 100_000
+MAX_COMPONENTS = 1_000_000
+MAX_TRIALS = 10_000_000
+MAX_RUNS = 100_000
 MAX_DURATION_MS = 3_600_000.0
 MAX_STEPS = 100_000_000
 MAX_GRID_CELLS = 1024
-MAX_SPEC_BYTES = 64 * 2**20
+MAX_PIXELS = 2048  # a side
+MAX_POOL_WORK = 100_000_000  # cells times the filter's radius in cells
+MAX_BLUR_WORK = 500_000_000  # the same in pixels
+MAX_PROBES = 1000
+MAX_PROBE_PAIRS = 100_000_000
+MAX_SPIKES_PER_BIN = 1_000_000  # leaves room in 32 bits for the largest gain
+MAX_THREADS = 1024
+MAX_STARTS = 1000
+MAX_RESAMPLES = 100_000
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+MAX_SPEC_BYTES = 64 * 2**20
+MAX_NESTING = 32
+MAX_ENVELOPE_VALUES = 10_000_000
+MAX_ENVELOPE_PIXELS = 4096  # a side
+MAX_TABLE_BYTES = 1024 * 2**20
+MAX_TABLE_COLUMNS = 1024
+MAX_TABLE_CELLS = 200_000_000
+
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 
 
 def available_bytes() -> int:
-    """Free memory, within the container's allowance where there is one."""
+    """Free memory, within what is left of the container's allowance where there is one."""
     available = int(psutil.virtual_memory().available)
-    try:
-        return min(available, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return available
+    for limit in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            return min(available, max(int(limit.read_text()) - psutil.Process().memory_info().rss, 0))
+    return available
 
 
 def check_memory(field: str, what: str, n_bytes: float, remedy: str) -> None:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from popsim.engine.inputs import views_of
+from popsim.engine.kernels.packets import N_LAYERS
+from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import count_cells
 from popsim.engine.options import Clock, make_clock
 from popsim.instruments.electrodes import UNIT_SIGNALS, choose_units, electrodes
 from popsim.instruments.field_potential import FIELD_SIGNALS, field_potentials
-from popsim.instruments.imaging import camera, pixel_axes
+from popsim.instruments.imaging import camera, check_camera, pixel_axes
 from popsim.instruments.instrument import Instrument
-from popsim.instruments.probes import contact_depths, place_probes, probes
+from popsim.instruments.probes import contact_depths, count_pairs, place_probes, probes
 from popsim.limits import check_memory
 from popsim.noise.trials import trial_bytes
 from popsim.population.dataset import Units
@@ -27,6 +29,8 @@ _TAIL_MS = 100.0
 _PROBE_SIGNALS = {"mua", *FIELD_SIGNALS}
 # Working memory in bytes per unit: shared, for each running condition, and for each pattern in one.
 _SHARED_BYTES, _CONDITION_BYTES, _PATTERN_BYTES = 300, 140, 25
+# Per cell of the pool grid for each thread, per recorded unit, and per pair of a contact and a unit.
+_CELL_BYTES, _RECORDED_BYTES, _PAIR_BYTES = 250, 300, 70
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,9 @@ def make_plan(spec: Spec, units: Units) -> Plan:
     chosen = choose_units(record, units, patterns, spec.seed) if n_unit_signals else np.empty(0, int)
     axes = pixel_axes(record, units, patterns[0].envelope)
     n_probes = len(record.probe_positions_mm or ()) or record.n_probes
+    if "vsdi" in signals:
+        check_camera(record, (len(axes[1][1]), len(axes[0][1])))
+    n_pairs = count_pairs(record, units, n_probes) if _PROBE_SIGNALS.intersection(signals) else 0
     n_outputs = (
         dict.fromkeys(UNIT_SIGNALS, len(chosen))
         | dict.fromkeys(_PROBE_SIGNALS, n_probes * len(contact_depths(units)[0]))
@@ -68,7 +75,10 @@ def make_plan(spec: Spec, units: Units) -> Plan:
     )
     n_samples = {name: len(conditions) * n_outputs[name] * n_bins for name in signals}
     trials = trial_bytes(record, n_samples, len(conditions), n_bins, threads)
-    _check_fits(conditions, len(units), sum(n_samples.values()), trials, min(threads, len(conditions)))
+    # Packets are rarely full, so where units are sparse each takes the room of several.
+    n_slots = min(LANES * len(units), len(units) + LANES * N_LAYERS * n_cells**2 // 2)
+    other = _CELL_BYTES * n_cells**2 * threads + _RECORDED_BYTES * len(chosen) + _PAIR_BYTES * n_pairs
+    _check_fits(conditions, n_slots, other, sum(n_samples.values()), trials, min(threads, len(conditions)))
     clock = make_clock(spec.engine, units, record.start_ms, record.step_ms, n_bins, onset_ms)
 
     instruments = electrodes(signals, units, chosen) if n_unit_signals else []
@@ -108,10 +118,16 @@ def _check_on_sheet(conditions: Sequence[Condition], sheet: Sheet) -> None:
 
 
 def _check_fits(
-    conditions: Sequence[Condition], n_units: int, n_samples: float, trials_bytes: float, n_running: int
+    conditions: Sequence[Condition],
+    n_slots: int,
+    other_bytes: float,
+    n_samples: float,
+    trials_bytes: float,
+    n_running: int,
 ) -> None:
     n_patterns = max(len(views_of(condition)) for condition in conditions)
-    working = n_units * (_SHARED_BYTES + _CONDITION_BYTES * n_running + _PATTERN_BYTES * n_patterns)
+    per_slot = _SHARED_BYTES + _CONDITION_BYTES * n_running + _PATTERN_BYTES * n_patterns
+    working = n_slots * per_slot + other_bytes
     check_memory("population.n_units", "the simulation", working, "use fewer units, threads or movie frames")
     # A running condition holds its samples up to three times: summed, arranged and in the result.
     result = 4 * n_samples * (1 + 2 * n_running / len(conditions))

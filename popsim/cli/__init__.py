@@ -1,5 +1,7 @@
 """The `popsim` command. Each subcommand imports its heavy libraries only once it runs."""
 
+import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -10,9 +12,12 @@ from popsim.cli.compare import compare
 from popsim.cli.export import export
 from popsim.cli.fit import fit
 from popsim.cli.generate import generate
+from popsim.cli.interrupts import INTERRUPTED, Watchdog
 from popsim.cli.simulate import simulate
 from popsim.cli.validate import validate
-from popsim.errors import PopsimError
+from popsim.errors import PopsimError, reason
+
+_PIPE_CLOSED = 141  # as a shell reports SIGPIPE
 
 app = App(name="popsim", help="Simulate layered, binocular populations of V1 units.", version=__version__)
 app.command(simulate, sort_key=0)
@@ -25,12 +30,40 @@ app.command(validate, sort_key=5)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An expected error is one line on standard error."""
+    watchdog = Watchdog()
+    if argv is None:  # the process is ours
+        watchdog.start()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for letters of a name that the terminal lacks
     try:
         command, arguments, _ = app.parse_args(argv, exit_on_error=False, print_error=False)
-        return int(command(*arguments.args, **arguments.kwargs) or 0)
-    except (PopsimError, CycloptsError) as error:
-        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
+        status = int(command(*arguments.args, **arguments.kwargs) or 0)
+        print(end="", flush=True)
+        return status
+    except BaseException as error:
+        if isinstance(error, KeyboardInterrupt) or watchdog.pressed:
+            watchdog.announce()
+            return INTERRUPTED
+        if not isinstance(error, PopsimError | CycloptsError | OSError | MemoryError):
+            raise
+        _drop_unwritable_output()
+        if isinstance(error, BrokenPipeError):  # as after `| head`
+            return _PIPE_CLOSED
+        print(f"error: {' '.join(_describe(error).split())}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return 130
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"out of memory; use fewer units, conditions or trials. {error}"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {reason(error)}" if error.filename else reason(error)
+    return str(error)
+
+
+def _drop_unwritable_output() -> None:
+    """Otherwise Python would try again as it exits, and complain."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,6 @@
 """`popsim fit`."""
 
-import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -150,30 +150,32 @@ def fit(
         responses, model, **options, bootstrap=bootstrap, confidence=confidence, seed=seed, threads=threads
     )
     if scores is not None:
-        fits["best_model"] = scores["best_model"].variable
-        for name in models:
-            fits[f"cv_sse_{name.replace('-', '_')}"] = scores["cv_sse"].sel(model=name).variable
+        added = {"best_model": scores["best_model"]}
+        added |= {f"cv_sse_{name.replace('-', '_')}": scores["cv_sse"].sel(model=name) for name in models}
+        fits = fits.rename({name: f"input_{name}" for name in added if name in fits.coords})
+        # Each result renames the labels that clash with its own names, so the dimensions' names may differ.
+        fits = fits.assign(
+            {name: (fits["sse"].dims, each.values, each.attrs) for name, each in added.items()}
+        )
     if out is not None:
         write_table(fits, out)
-    _say("\n".join([*_summary(fits), *(_comparison(scores) if scores is not None else [])]))
-    _say(
+    print("\n".join([*_summary(fits), *(_comparison(scores) if scores is not None else [])]))
+    print(
         f"Wrote {out}"
         if out is not None
         else "Nothing was saved; add --out FILE.csv to keep every unit's fit."
     )
     if preset is not None:
-        _say(f"Wrote {fitting.preset_from_fits(fits).save(preset)}")
+        print(f"Wrote {fitting.preset_from_fits(fits).save(preset)}")
     if plot is not None:
         from popsim.plots.fits import plot_fits
         from popsim.plots.style import save_figure
 
-        _say(f"Wrote {save_figure(plot_fits(responses, fits), plot)}")
-
-
-def _say(text: str) -> None:
-    """Print, escaping the letters of a unit's name that the terminal lacks."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)  # such as letters of a name that the font lacks
+            print(f"Wrote {save_figure(plot_fits(responses, fits), plot)}")
+        for note in list(dict.fromkeys(str(warning.message) for warning in caught))[:3]:
+            print(f"Note: {note}")
 
 
 def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:

@@ -49,7 +49,7 @@ def simulate(
     from popsim.io.netcdf import save
     from popsim.io.specs import built_in, load_spec
 
-    out = check_writable(out or Path("outputs", f"{spec.stem if spec else 'demo'}.nc"))
+    out = check_writable(out or Path("outputs", f"{(spec and spec.stem) or 'demo'}.nc"))
     if out.suffix.lower() != ".nc":
         raise InputError(f"--out: must end in .nc, not '{out.name}'")
     experiment = load_spec(spec or built_in("demo"), spec_changes(changes, seed))

@@ -102,7 +102,7 @@ def _parts(source: Source) -> Sequence[xr.Dataset | Path]:
 
 def _checked(data: xr.Dataset, source: Source) -> xr.Dataset:
     where = "source" if isinstance(source, xr.Dataset) else source
-    if data.attrs.get("content") not in ("result", "runs"):
+    if str(data.attrs.get("content")) not in ("result", "runs"):
         raise InputError(f"{where}: is not a popsim result, or has lost its attributes")
     return check_version(data, where)
 

@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 
 from popsim.errors import InputError
 from popsim.io.specs import SpecSource, anchor_paths, as_tables, read_tables, with_changes
+from popsim.limits import MAX_RUNS
 from popsim.schema import FieldError, plain
 from popsim.spec import Spec
-
-MAX_RUNS = 100_000
 
 
 @dataclass(frozen=True)

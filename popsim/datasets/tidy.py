@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popsim.arguments import samples_in_window
 from popsim.errors import InputError, suggest
 from popsim.instruments.record import NOISE_FREE_OF
 from popsim.limits import check_memory
@@ -91,15 +92,7 @@ def _window_mean(signal: xr.DataArray, window_ms: tuple[float, float] | None) ->
         if window_ms is not None:
             raise InputError("window_ms: the data have no time dimension")
         return signal.drop_vars("time", errors="ignore")
-    if window_ms is not None and np.shape(window_ms) != (2,):
-        raise InputError(f"window_ms: give a start and a stop, not {window_ms!r}")
-    (start, stop), time = (0.0, math.inf) if window_ms is None else window_ms, signal["time"].values
-    inside = np.flatnonzero((time >= start - 1e-9) & (time < stop - 1e-9))
-    if not inside.size:
-        raise InputError(
-            f"window_ms: no sample from {start:g} to {stop:g} ms; "
-            f"they run from {time.min():g} to {time.max():g}"
-        )
+    inside = samples_in_window(signal, (0.0, math.inf) if window_ms is None else window_ms)
     return signal.isel(time=inside).mean("time", dtype=float)
 
 

@@ -36,14 +36,16 @@ class WeightBank:
         self.units, self.layout, self.clock = units, layout, clock
         self.index = {view: index for index, view in enumerate(views)}
         self.weights = aligned_zeros((len(self.index), layout.n_packets), WEIGHTS)
-        for envelope in {pattern.envelope for pattern, _ in self.index}:
-            self._fill(envelope, spread)
+        by_envelope: dict[Envelope, list[View]] = {}
+        for view in self.index:
+            by_envelope.setdefault(view[0].envelope, []).append(view)
+        for envelope, own_views in by_envelope.items():
+            self._fill(envelope, own_views, spread)
 
-    def _fill(self, envelope: Envelope, spread: Callable) -> None:
+    def _fill(self, envelope: Envelope, views: list[View], spread: Callable) -> None:
         units, position = self.units, self.units.visual_position_deg()
         sigmas = (units["rf_sigma_deg"], units["rf_sigma_deg"] * units["surround_ratio"])
         field, pool = spread(lambda sigma: envelope.seen_by(*position, sigma).astype(np.float32), sigmas)
-        views = [view for view in self.index if view[0].envelope == envelope]
         list(spread(lambda view: self._fill_view(view, field, pool), views))
 
     def _fill_view(self, view: View, field: NDArray, pool: NDArray) -> None:

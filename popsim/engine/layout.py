@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from popsim.engine.kernels.packets import N_LAYERS, aligned_zeros
 from popsim.engine.kernels.simd import LANES
-from popsim.limits import MAX_GRID_CELLS
+from popsim.limits import MAX_GRID_CELLS, MAX_POOL_WORK
 from popsim.population.dataset import Units
 from popsim.schema import FieldError
+
+POOL_REACH_SIGMAS = 4.0
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,16 @@ def count_cells(units: Units, grid_mm: float | None) -> int:
     # A coarser grid would alias the orientation map into the pools.
     default_mm = min(*sigmas, units.sheet.orientation_period_mm) / 2
     n_cells = 2 * math.ceil(units.sheet.size_mm / (grid_mm or default_mm) / 2 - 1e-9)
+    field = "engine.grid_mm" if grid_mm else "population.size_mm"
     if n_cells > MAX_GRID_CELLS:
-        field = "engine.grid_mm" if grid_mm else "population.size_mm"
         raise FieldError(field, f"makes a pool grid of {n_cells} cells a side; the limit is {MAX_GRID_CELLS}")
+    radius = math.ceil(n_cells * min(POOL_REACH_SIGMAS * max(sigmas) / units.sheet.size_mm, 1))
+    if n_cells**2 * radius > MAX_POOL_WORK:
+        raise FieldError(
+            field,
+            f"makes a pool grid of {n_cells**2:,} cells, over {radius:,} of which the widest pool reaches; "
+            f"the limit for their product is {MAX_POOL_WORK:,}, so use a coarser grid or a smaller sheet",
+        )
     return n_cells
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from popsim.limits import MAX_STEPS
+from popsim.limits import MAX_STEPS, MAX_THREADS
 from popsim.population.dataset import Units
 from popsim.schema import FieldError, Number, Table, Whole
 
@@ -32,7 +32,7 @@ class Engine(Table):
 
     dt_ms: Annotated[Number, Field(ge=1e-4, le=10)] | None = None
     grid_mm: Annotated[Number, Field(ge=1e-3)] | None = None
-    threads: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    threads: Annotated[Whole, Field(ge=1, le=MAX_THREADS)] | None = None
 
 
 @dataclass(frozen=True)

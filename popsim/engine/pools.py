@@ -9,10 +9,8 @@ from scipy.ndimage import correlate1d
 from popsim.engine.kernels.packets import CHANNELS, N_LAYERS, Pools, aligned_zeros
 from popsim.engine.kernels.pools import GROUP
 from popsim.engine.kernels.simd import LANES
-from popsim.engine.layout import Layout
+from popsim.engine.layout import POOL_REACH_SIGMAS, Layout
 from popsim.population.dataset import Units
-
-_REACH_SIGMAS = 4.0
 
 
 def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
@@ -28,7 +26,7 @@ def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
     sigma_mm[:-1, 1:] = shared["feedforward_sigma_mm"][1:, None]
     # Depositing in cells and interpolating between nodes spread activity too, by a variance of 1/12 + 1/6.
     sigma = np.sqrt((sigma_mm / layout.spacing_mm) ** 2 - 1 / 4)
-    radius = np.minimum(np.ceil(_REACH_SIGMAS * sigma.max(axis=1)), layout.n_cells).astype(np.int64)
+    radius = np.minimum(np.ceil(POOL_REACH_SIGMAS * sigma.max(axis=1)), layout.n_cells).astype(np.int64)
     taps = np.zeros((N_LAYERS, 2 * radius.max(), CHANNELS))
 
     for layer in range(N_LAYERS):

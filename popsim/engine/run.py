@@ -1,7 +1,8 @@
 """Run conditions on threads. Every sum has a fixed order, so the thread count never changes a result."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from contextlib import ExitStack
 from dataclasses import dataclass
 from threading import Lock
 
@@ -22,6 +23,7 @@ from popsim.errors import DivergenceError
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS
 from popsim.stimuli.components import Condition
+from popsim.threads import worker_pool
 
 Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, and its (bin, output) array
 Report = Callable[[float], None]  # the share of the work that is done
@@ -66,8 +68,8 @@ class Run:
             if self._runaways:
                 raise self._divergence(min(self._runaways))
 
-        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="popsim")
-        try:
+        with worker_pool(self.threads) as pool, ExitStack() as on_leaving:
+            on_leaving.callback(self._stop.fill, 1)
             for batch, views in self._batches(conditions):
                 bank = WeightBank(self.units, self.layout, self.clock, views, pool.map)
                 # Whole conditions need no meetings, so threads share one only when too few are left.
@@ -80,9 +82,6 @@ class Run:
                         [pool.submit(self._advance, bank, n, conditions[n], state, band) for band in bands]
                     )
                     deliver(n, state.out)
-        finally:
-            self._stop[0] = 1
-            pool.shutdown(cancel_futures=True)
 
     def _batches(self, conditions: Sequence[Condition]) -> Iterator[tuple[range, set[View]]]:
         """Runs of conditions whose weights fit in memory together."""

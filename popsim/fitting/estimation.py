@@ -1,7 +1,6 @@
 """Estimate a batch of units' parameters, in the stages that their model calls for."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,9 @@ import numpy as np
 from popsim.fitting.catalogue import BuiltIn
 from popsim.fitting.kernels import BASELINE, EXTRA, R_MAX
 from popsim.fitting.problem import Batch, Problem, dominant_first, right_eye_dominates
-from popsim.threads import thread_count
+from popsim.threads import thread_count, worker_pool
 
-# About a tenth of a second's work, which is how long Ctrl-C may have to wait.
+# About a tenth of a second's work, which is how long a thread goes on after Ctrl-C.
 POINTS_PER_CHUNK = 2**14
 MOST_UNITS_PER_CHUNK = 512
 
@@ -111,19 +110,15 @@ def in_chunks(
     n_units, n_points = problem.units.response.shape
     size = max(1, min(MOST_UNITS_PER_CHUNK, POINTS_PER_CHUNK // n_points) // fits_per_unit)
     chunks = [slice(start, min(start + size, n_units)) for start in range(0, n_units, size)]
-    # A user's function need not be thread-safe, so it gets threads only when asked.
-    workers = thread_count(threads) if threads is not None or isinstance(problem.model, BuiltIn) else 1
 
     def quietly(chunk: slice) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):  # units that cannot be fitted are NaN, and flagged
             return work(chunk)
 
-    if workers == 1 or len(chunks) == 1:
+    # A user's function need not be thread-safe, so it gets threads only when asked.
+    if not isinstance(problem.model, BuiltIn) and (threads is None or thread_count(threads) == 1):
         parts = [quietly(chunk) for chunk in chunks]
     else:
-        pool = ThreadPoolExecutor(workers)
-        try:
+        with worker_pool(thread_count(threads)) as pool:
             parts = list(pool.map(quietly, chunks))
-        finally:
-            pool.shutdown(cancel_futures=True)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -18,6 +18,8 @@ from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.problem import DEFAULT_STARTS, Dominance, Eye, Problem, pose, whole_number
 from popsim.fitting.responses import Data, Reading, Responses, read_responses
 from popsim.fitting.uncertainty import bootstrap_intervals, propagate_noise
+from popsim.limits import MAX_RESAMPLES, check_memory
+from popsim.threads import thread_count
 
 NOISY_BELOW_ADJUSTED_R2 = 0.5
 FEWEST_RESAMPLES = 20
@@ -110,7 +112,7 @@ def fit(
     >>> fits.c50.values.round(6).tolist()
     [0.1, 0.3]
     """
-    if whole_number("bootstrap", bootstrap, 0):
+    if whole_number("bootstrap", bootstrap, 0, MAX_RESAMPLES):
         whole_number("bootstrap", bootstrap, FEWEST_RESAMPLES)
     if not 0 < confidence < 1:
         raise InputError(f"confidence: must lie between 0 and 1, such as 0.95, not {confidence!r}")
@@ -129,6 +131,12 @@ def fit(
     )
     if taken := [name for name in problem.names if name in STATISTICS]:
         raise InputError(f"model: a parameter cannot be called '{taken[0]}', which names a result")
+    # One unit's resamples are drawn and fitted together, on each thread.
+    per_resample = 40 * int(responses.count.sum(axis=1).max()) + 200 * responses.mean.shape[1]
+    n_running = min(thread_count(threads), len(responses.mean))
+    check_memory(
+        "bootstrap", "the resamples", bootstrap * per_resample * n_running, "use fewer, or fewer threads"
+    )
     found = in_chunks(
         lambda chunk: _fit_chunk(problem, responses, chunk, bootstrap, confidence, seed),
         problem,

@@ -13,6 +13,7 @@ from popsim.errors import InputError, suggest
 from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn, Model, built_in
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.responses import Responses
+from popsim.limits import MAX_STARTS, check_memory
 
 Dominance = Literal["joint", "monocular", "none"]
 Eye = Literal["left", "right", "both", "dominant", "non-dominant"]
@@ -60,9 +61,11 @@ class Problem:
         return self.free | (self.baseline_from_blank & (np.array(self.names) == "baseline"))
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name}: must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise InputError(f"{name}: must be at most {most:,}, not {int(value):,}")
     return int(value)
 
 
@@ -154,7 +157,7 @@ def pose(
         from_blank,
         dominance,
         eye_is_known,
-        whole_number("starts", starts, 1),
+        whole_number("starts", starts, 1, MAX_STARTS),
     )
 
 
@@ -162,6 +165,7 @@ def right_eye_dominates(units: Batch) -> np.ndarray:
     """Whether the right eye alone gives the larger response, over the contrasts that both eyes were shown."""
     left, right = units.contrasts[:, 0], units.contrasts[:, 1]
     alone = [(a > 0) & (b == 0) & (units.weight > 0) for a, b in ((left, right), (right, left))]
+    check_memory("data", "pairing the eyes' contrasts", 3 * left.size * left.shape[1], "round the contrasts")
     pairs = (left[:, :, None] == right[:, None, :]) & alone[0][:, :, None] & alone[1][:, None, :]
     matched = pairs.any(axis=2), pairs.any(axis=1)
     means = []

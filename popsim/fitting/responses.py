@@ -11,11 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popsim.arguments import samples_in_window
 from popsim.errors import InputError, suggest
-from popsim.io.table_files import is_netcdf, open_netcdf
+from popsim.io.netcdf import opened
+from popsim.io.table_files import is_netcdf
 from popsim.io.tables import CONTRAST_COLUMNS, contrast_divisor, header_key, read_table
+from popsim.limits import check_memory
 
 SIGNALS = ("response", "rate", "mua", "spike_count", "vsdi", "potential")
+_BYTES_PER_RESPONSE, _BYTES_PER_POINT = 100, 150
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ def read_responses(
             raise InputError("data: these responses are already read; give the options to read_responses")
         return data
     if isinstance(data, str | os.PathLike) and is_netcdf(Path(data)):
-        with open_netcdf(Path(data)) as dataset:
+        with opened(Path(data)) as dataset:
             return read_responses(
                 dataset,
                 by=by,
@@ -150,6 +154,9 @@ def _choose_signal(
 ) -> tuple[xr.DataArray, list[str]]:
     notes = []
     if columns:
+        for ours, theirs in columns.items():
+            if ours in data.dims and theirs in data.dims and ours not in columns.values():
+                raise InputError(f"columns: '{theirs}' cannot be {ours}, since the data have both dimensions")
         try:
             data = data.rename({theirs: ours for ours, theirs in columns.items() if ours != theirs})
         except ValueError as error:
@@ -179,15 +186,10 @@ def _choose_signal(
     if window_ms is not None:
         if "time" not in data.dims or "time" not in data.coords:
             raise InputError("window_ms: the data have no labelled time dimension")
-        if np.shape(window_ms) != (2,):
-            raise InputError(f"window_ms: give a start and a stop, not {window_ms!r}")
-        (start, stop), time = window_ms, data["time"].values
-        inside = np.flatnonzero((time >= start - 1e-9) & (time < stop - 1e-9))
-        if not inside.size:
-            raise InputError(
-                f"window_ms: no sample from {start:g} to {stop:g} ms; "
-                f"they run from {time.min():g} to {time.max():g}"
-            )
+        inside, time = samples_in_window(data, window_ms), data["time"].values
+        check_memory(
+            "data", "the window", 16 * data.size / time.size * inside.size, "select part of the data"
+        )
         data = data.isel(time=inside).mean("time", dtype=float, keep_attrs=True)
         notes.append(
             f"averaged the {inside.size} samples from {time[inside[0]]:g} to {time[inside[-1]]:g} ms"
@@ -203,6 +205,7 @@ def _from_array(array: xr.DataArray, by: list[str], contrast_unit: str | None) -
     over = [d for d in array.dims if d in ("condition", "trial") or any(d in coords[n].dims for n in names)]
     if not over or not array.size:
         raise InputError("data: has no responses over conditions to fit")
+    check_memory("data", "the responses", _BYTES_PER_RESPONSE * array.size, "select or average part of them")
     if "condition" in over:  # then contrasts that differ between units are not conditions of their own
         over = [dim for dim in over if dim in ("condition", "trial")]
     dims = [dim for dim in array.dims if dim not in over]
@@ -328,6 +331,7 @@ def _number_conditions(eyes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.stack([pairs.real, pairs.imag][: len(eyes)], axis=1)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a unit whose sums overflow is flagged by the fit
 def _gather(
     unit: np.ndarray,
     condition: np.ndarray,
@@ -343,6 +347,7 @@ def _gather(
 ) -> Responses:
     """Average rows by unit and condition, and pad every unit to the same number of points."""
     n_units, n_levels = math.prod(shape), len(levels)
+    check_memory("by", f"{n_units:,} fits", _BYTES_PER_POINT * n_units, "split by fewer labels")
     key = unit * n_levels + condition
     cells = np.sort(key, kind="stable")
     cells = cells[np.diff(cells, prepend=-1) > 0]
@@ -356,6 +361,8 @@ def _gather(
     n_points = int(per_unit.max())
     place = cell_unit * n_points + np.arange(cells.size) - (per_unit.cumsum() - per_unit)[cell_unit]
     size = n_units * n_points
+    what = f"{n_units:,} fits of up to {n_points:,} conditions"
+    check_memory("data", what, _BYTES_PER_POINT * size, "round the contrasts, or fit fewer units at once")
 
     usable = np.isfinite(response) & (weight > 0)
     n_missing = np.bincount(unit[~usable], minlength=n_units)

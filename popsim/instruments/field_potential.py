@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from popsim.engine.readout import WeightedSums
 from popsim.instruments.instrument import Coords, Instrument
-from popsim.instruments.probes import CONTACT_SPACING_MM, contact_depths
+from popsim.instruments.probes import CONTACT_SPACING_MM, REACH_SIGMAS, contact_depths
 from popsim.instruments.record import Record
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH
@@ -21,7 +21,6 @@ FIELD_SIGNALS = {
 }
 _CONDUCTIVITY_S_PER_MM = 0.4e-3
 _CURRENT_UA_PER_MM3 = 1.0  # at an input of 1; it sets only the scale
-_REACH_SIGMAS = 3.0
 
 
 def field_potentials(record: Record, units: Units, positions_mm: NDArray, coords: Coords) -> list[Instrument]:
@@ -48,7 +47,7 @@ def _layer_currents(record: Record, units: Units, positions_mm: NDArray) -> Weig
         for probe, (probe_x_mm, probe_y_mm) in enumerate(positions_mm.tolist()):
             squared = ((x_mm - probe_x_mm) ** 2 + (y_mm - probe_y_mm) ** 2) / record.lfp_reach_mm**2
             squared -= squared.min()
-            near = np.flatnonzero(squared <= _REACH_SIGMAS**2)
+            near = np.flatnonzero(squared <= REACH_SIGMAS**2)
             weight = np.exp(-squared[near] / 2)
             entries.append(
                 (np.full(len(near), probe * len(LAYERS) + layer), members[near], weight / weight.sum())

@@ -9,8 +9,12 @@ from scipy.ndimage import gaussian_filter
 from popsim.engine.readout import WeightedSums
 from popsim.instruments.instrument import Coords, Instrument
 from popsim.instruments.record import Record
+from popsim.limits import MAX_BLUR_WORK, MAX_PIXELS
 from popsim.population.dataset import Units
+from popsim.schema import FieldError
 from popsim.stimuli.envelopes import Envelope
+
+_BLUR_WORK_PER_CALL = 20_000_000  # about a twentieth of a second between looks at Ctrl-C
 
 
 def pixel_axes(record: Record, units: Units, centre: Envelope) -> list[tuple[float, NDArray]]:
@@ -26,6 +30,24 @@ def pixel_axes(record: Record, units: Units, centre: Envelope) -> list[tuple[flo
     return axes
 
 
+def _blur_radius(record: Record, shape: tuple[int, int]) -> int:
+    return min(math.ceil(4 * record.blur_mm / record.pixel_mm), max(shape))
+
+
+def check_camera(record: Record, shape: tuple[int, int]) -> None:
+    """Refuse frames of this shape if they are too large, or would take too long to blur."""
+    if max(shape) > MAX_PIXELS:
+        raise FieldError(
+            "record.pixel_mm", f"makes frames of {max(shape):,} pixels a side; the limit is {MAX_PIXELS:,}"
+        )
+    if (n_pixels := math.prod(shape)) * (radius := _blur_radius(record, shape)) > MAX_BLUR_WORK:
+        raise FieldError(
+            "record.blur_mm",
+            f"reaches over {radius:,} of a frame's {n_pixels:,} pixels; the limit for their product is "
+            f"{MAX_BLUR_WORK:,}, so lower it or raise pixel_mm",
+        )
+
+
 def camera(record: Record, units: Units, axes: list[tuple[float, NDArray]]) -> Instrument:
     """Each pixel is the mean potential of the units under it, weighted by depth and blurred."""
     (_, x_mm), (_, y_mm) = axes
@@ -39,9 +61,15 @@ def camera(record: Record, units: Units, axes: list[tuple[float, NDArray]]) -> I
     weight = np.exp((units["depth_mm"].min() - units["depth_mm"]) / record.depth_decay_mm)
 
     def blurred(pixels: NDArray) -> NDArray:
-        sigma = record.blur_mm / record.pixel_mm
-        radius = min(math.ceil(4 * sigma), max(shape))
-        return gaussian_filter(pixels.reshape(-1, *shape), sigma, mode="constant", radius=radius, axes=(1, 2))
+        sigma, radius = record.blur_mm / record.pixel_mm, _blur_radius(record, shape)
+        frames = pixels.reshape(-1, *shape)
+        out, per_call = np.empty_like(frames), max(_BLUR_WORK_PER_CALL // (frames[0].size * (radius + 1)), 1)
+        for first in range(0, len(frames), per_call):
+            part = slice(first, first + per_call)
+            gaussian_filter(
+                frames[part], sigma, output=out[part], mode="constant", radius=radius, axes=(1, 2)
+            )
+        return out
 
     # The resting fluorescence, as in dF/F. A pixel with no unit in reach reads 0.
     resting = blurred(np.bincount(pixel, weight, math.prod(shape)))

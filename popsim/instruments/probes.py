@@ -9,17 +9,42 @@ from scipy.ndimage import gaussian_filter
 from popsim.engine.readout import WeightedSums
 from popsim.instruments.instrument import Coords, Instrument
 from popsim.instruments.record import Record
+from popsim.limits import MAX_PROBE_PAIRS
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH
 from popsim.schema import FieldError
 from popsim.stimuli.components import Pattern
 
 CONTACT_SPACING_MM = 0.1
-_REACH_SIGMAS = 3.0
+REACH_SIGMAS = 3.0
 _SURVEY_MM = 0.05
 _SURVEY_BLUR_MM = 0.12
 _SEPARATION_MM = 0.4
 _MOST_ENVELOPES = 8
+
+
+def count_pairs(record: Record, units: Units, n_probes: int) -> float:
+    """About how many pairs of a contact and a unit in its reach there will be. Too many are refused."""
+
+    def in_column(sigma_mm: float) -> float:
+        return n_probes * len(units) * min(np.pi * (REACH_SIGMAS * sigma_mm / units.sheet.size_mm) ** 2, 1)
+
+    in_depth = min(
+        2 * REACH_SIGMAS * record.pickup_mm / CONTACT_SPACING_MM + 1, len(contact_depths(units)[0])
+    )
+    n_fields = len({"lfp", "csd"}.intersection(record.noise_free))
+    pairs = {
+        "pickup_mm": in_column(record.pickup_mm) * in_depth,
+        "lfp_reach_mm": in_column(record.lfp_reach_mm) * n_fields,
+    }
+    for key, count in pairs.items():
+        if count > MAX_PROBE_PAIRS:
+            raise FieldError(
+                f"record.{key}",
+                f"makes about {count:,.0f} pairs of a contact and a unit; the limit is {MAX_PROBE_PAIRS:,}, "
+                "so lower it or use fewer probes",
+            )
+    return sum(pairs.values())
 
 
 def place_probes(record: Record, units: Units, patterns: Sequence[Pattern]) -> NDArray:
@@ -56,9 +81,10 @@ def place_probes(record: Record, units: Units, patterns: Sequence[Pattern]) -> N
     for probe in range(record.n_probes):
         best = score.argmax()
         positions[probe] = x_mm[best], y_mm[best]
-        distance_mm = np.hypot(x_mm - x_mm[best], y_mm - y_mm[best])
+        rows = slice(*np.searchsorted(y_mm, y_mm[best] + np.array([-2, 2]) * _SEPARATION_MM))
+        distance_mm = np.hypot(x_mm[rows] - x_mm[best], y_mm[rows] - y_mm[best])
         # Crowded points are demoted, not barred, so that a small stimulus still gets all its probes.
-        score = score * np.where(distance_mm < _SEPARATION_MM, 0.5 * distance_mm / _SEPARATION_MM, 1)
+        score[rows] *= np.where(distance_mm < _SEPARATION_MM, 0.5 * distance_mm / _SEPARATION_MM, 1)
     return positions
 
 
@@ -90,7 +116,7 @@ def contact_depths(units: Units) -> tuple[NDArray, NDArray]:
 def probes(record: Record, units: Units, positions_mm: NDArray) -> Instrument:
     """Each contact reports the mean rate of the units around it, weighted by a Gaussian of distance."""
     depths_mm, bottoms_mm = contact_depths(units)
-    reach = (_REACH_SIGMAS * record.pickup_mm) ** 2
+    reach = (REACH_SIGMAS * record.pickup_mm) ** 2
     entries = []
     for probe, (x_mm, y_mm) in enumerate(positions_mm.tolist()):
         lateral = (units["x_mm"] - x_mm) ** 2 + (units["y_mm"] - y_mm) ** 2

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from popsim.limits import MAX_DURATION_MS
+from popsim.limits import MAX_DURATION_MS, MAX_PROBES, MAX_TRIALS
 from popsim.schema import FieldError, NonNegative, Number, Positive, Table, Whole, listed, one_of
 
 NOISE_FREE_OF = {
@@ -15,7 +15,6 @@ NOISE_FREE_OF = {
     "vsdi_trials": "vsdi",
 }
 SIGNALS = ("rate", "potential", "current", "mua", "lfp", "csd", "vsdi", *NOISE_FREE_OF)
-MAX_TRIALS = 10_000_000
 
 _Time = Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)]
 _Length = Annotated[Number, Field(ge=0.001, le=100)]
@@ -62,10 +61,10 @@ class Record(Table):
     select: Annotated[str, one_of("random", "driven")] = "random"
     units: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
 
-    n_probes: Annotated[Whole, Field(ge=1, le=1000)] = 8
+    n_probes: Annotated[Whole, Field(ge=1, le=MAX_PROBES)] = 8
     probe_orientation_deg: Number | None = None
     probe_positions_mm: (
-        Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=1000)] | None
+        Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=MAX_PROBES)] | None
     ) = None
     pickup_mm: _Length = 0.08
     lfp_reach_mm: _Length = 0.25

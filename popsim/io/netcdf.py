@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from threading import RLock
@@ -12,8 +13,9 @@ import netCDF4
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from popsim.errors import InputError, PopsimError
+from popsim.errors import InputError, PopsimError, reason
 from popsim.io.atomic import atomic_path
+from popsim.limits import check_memory
 from popsim.provenance import FORMAT_VERSION
 
 # The NetCDF library is not thread-safe, and xarray locks only some of its calls.
@@ -29,6 +31,8 @@ def save(dataset: xr.Dataset, path: str | PathLike[str]) -> Path:
                 dataset.to_netcdf(partial, engine="netcdf4", compute=False).compute(scheduler="synchronous")
             else:
                 dataset.to_netcdf(partial, engine="netcdf4")
+        except UnicodeEncodeError as error:
+            raise InputError(f"{path}: NetCDF needs names and text that are valid UTF-8: {error}") from None
         except (OSError, RuntimeError) as error:
             raise_system_error(partial)
             raise PopsimError(f"{path}: could not be written ({error}); is the disk full?") from error
@@ -54,15 +58,25 @@ def _reading(path: str | PathLike[str]) -> Iterator[Path]:
         with NETCDF_LOCK:
             # An absolute path, since the NetCDF library would fetch anything that looks like a URL.
             yield Path(path).absolute()
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    except (OSError, RuntimeError, UnicodeEncodeError) as error:
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
 
 
 @contextmanager
 def opened(path: str | PathLike[str]) -> Iterator[xr.Dataset]:
     """A file whose variables are read only if they are used within the block."""
-    with _reading(path) as local, xr.open_dataset(local, engine="netcdf4", decode_timedelta=False) as dataset:
-        yield dataset
+    with _reading(path) as local:
+        if local.is_dir():
+            raise InputError(f"{path}: is a folder; popsim.open_runs opens a folder of runs")
+        try:
+            dataset = xr.open_dataset(local, engine="netcdf4", decode_timedelta=False)
+        except (OSError, ValueError) as error:
+            cause = reason(error)
+            if local.is_file() and os.access(local, os.R_OK):
+                cause = f"it is not a whole NetCDF file ({cause})"
+            raise InputError(f"{path}: cannot be read: {cause}") from None
+        with dataset:
+            yield dataset
 
 
 @contextmanager
@@ -80,14 +94,15 @@ def read_attrs(path: str | PathLike[str]) -> dict[str, Any]:
 
 
 def check_version(dataset: xr.Dataset, path: str | PathLike[str]) -> xr.Dataset:
-    if (version := dataset.attrs.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+    if not isinstance(version := dataset.attrs.get("format_version", FORMAT_VERSION), Integral):
+        raise InputError(f"{path}: its format_version must be a whole number, not {version!r}")
+    if int(version) > FORMAT_VERSION:
         raise InputError(f"{path}: has format version {version}, which needs a newer popsim")
     return dataset
 
 
 def load(path: str | PathLike[str]) -> xr.Dataset:
     """Read a population or a result into memory. Plain `xarray.open_dataset` opens them too."""
-    if Path(path).is_dir():
-        raise InputError(f"{path}: is a folder; popsim.open_runs opens a folder of runs")
     with opened(path) as dataset:
+        check_memory(str(path), "its data", dataset.nbytes, "xarray.open_dataset reads a part at a time")
         return check_version(dataset, path).load()

@@ -7,24 +7,34 @@ from typing import Any
 
 from charset_normalizer import from_bytes
 
-from popsim.errors import InputError
-from popsim.limits import MAX_SPEC_BYTES
+from popsim.errors import InputError, reason
+from popsim.limits import MAX_NESTING, MAX_SPEC_BYTES
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    text = _read_text(path)
+    return parse_settings(_read_text(path), str(path))
+
+
+def parse_settings(text: str, where: str) -> dict[str, Any]:
     try:
-        return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+        tables = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML or JSON: {error}") from None
+        raise InputError(f"{where}: is not valid TOML or JSON: {error}") from None
+    level = [tables]
+    for _ in range(MAX_NESTING):
+        inside = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for items in inside for item in items if isinstance(item, (dict, list))]
+    if level:
+        raise InputError(f"{where}: has more than {MAX_NESTING} levels of tables and lists")
+    return tables
 
 
 def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SPEC_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
     if len(data) > MAX_SPEC_BYTES:
         raise InputError(f"{path}: is larger than {MAX_SPEC_BYTES // 2**20} MB, the limit for a spec")
     try:

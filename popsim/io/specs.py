@@ -1,6 +1,5 @@
 """Read spec files."""
 
-import json
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
@@ -11,8 +10,9 @@ from typing import Any
 import xarray as xr
 
 from popsim.errors import InputError
-from popsim.io.netcdf import load
-from popsim.io.settings_files import read_settings
+from popsim.io.netcdf import check_version, opened
+from popsim.io.settings_files import parse_settings, read_settings
+from popsim.limits import MAX_NESTING
 from popsim.population.spec import is_preset_file
 from popsim.schema import FieldError, Table
 from popsim.spec import Spec
@@ -46,7 +46,8 @@ def read_tables(source: SpecSource) -> dict[str, Any]:
     if isinstance(source, Mapping):
         return {str(key): value for key, value in source.items()}
     if (path := Path(source)).suffix.lower() == ".nc":
-        return _stored_tables(load(path))
+        with opened(path) as result:
+            return _stored_tables(check_version(result, path))
     tables = read_settings(path)
     population = tables.get("population")
     if isinstance(population, dict) and is_preset_file(population.get("preset")):
@@ -56,13 +57,16 @@ def read_tables(source: SpecSource) -> dict[str, Any]:
 
 
 def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
-    if result.attrs.get("content") != "result":
+    if (
+        str(result.attrs.get("content")) != "result"
+        or not {"spec", "spec_is_complete"} <= result.attrs.keys()
+    ):
         raise InputError("spec: this dataset is not a popsim result, so it holds no spec")
     if not result.attrs["spec_is_complete"]:
         raise InputError(
             "spec: this result's population was edited or had another seed, so its spec cannot rebuild it"
         )
-    return json.loads(result.attrs["spec"])
+    return parse_settings(str(result.attrs["spec"]), "the result's spec")
 
 
 def anchor_paths(table: Any, folder: Path) -> None:
@@ -93,6 +97,8 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     """A copy with dotted keys set. A key under a list of stimuli is set in each of them."""
     changed = as_tables(tables) if changes else dict(tables)
     for dotted, value in changes.items():
+        if dotted.count(".") >= MAX_NESTING:
+            raise FieldError(f"{dotted[:40]}...", f"has more than {MAX_NESTING} levels")
         _set(changed, dotted.split("."), value, dotted)
     return changed
 
@@ -114,9 +120,14 @@ def parse_change(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text}: must look like table.key=value")
+    parsed = _value_or_word(value)
+    if parsed == value and value.startswith("[") and value.endswith("]"):  # the shell has eaten the quotes
+        return key, [_value_or_word(item.strip()) for item in value[1:-1].split(",") if item.strip()]
+    return key, parsed
+
+
+def _value_or_word(text: str) -> Any:
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        if value.startswith("[") and value.endswith("]"):  # the shell has eaten the quotes
-            return key, [parse_change(f"{key}={item}")[1] for item in value[1:-1].split(",") if item.strip()]
-        return key, value
+        return parse_settings(f"value = {text}", "--set")["value"]
+    except InputError:
+        return text

@@ -3,9 +3,11 @@
 import codecs
 import csv
 import io
+import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,9 +15,9 @@ from typing import Any
 
 import charset_normalizer
 import pandas as pd
-import xarray as xr
 
-from popsim.errors import InputError, suggest
+from popsim.errors import InputError, reason, suggest
+from popsim.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, check_memory
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN_ROWS = 200
@@ -31,6 +33,8 @@ CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 94
     "mac_roman",
 ]
 
+_MEMORY_PER_TEXT_BYTE, _MEMORY_PER_XML_BYTE = 20, 3
+
 HeaderScore = Callable[[Sequence[Any]], int]
 
 
@@ -45,14 +49,22 @@ class Grid:
     notes: tuple[str, ...] = ()
 
 
-def _read_bytes(path: Path, count: int = -1) -> bytes:
+def _read_bytes(path: Path, count: int | None = None) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(count)
+            if count is not None:
+                return file.read(count)
+            _check_bytes(path, os.fstat(file.fileno()).st_size)
+            # A pipe does not tell its size.
+            data = bytearray()
+            while block := file.read(2**24):
+                data += block
+                _check_bytes(path, len(data))
+            return bytes(data)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
 
 
 def is_netcdf(path: Path) -> bool:
@@ -60,14 +72,23 @@ def is_netcdf(path: Path) -> bool:
     return path.is_file() and _read_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
-@contextmanager
-def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
-    try:
-        dataset = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: is not a whole NetCDF file: {getattr(error, 'strerror', error)}") from None
-    with dataset:
-        yield dataset
+def _check_bytes(path: Path, n_bytes: int, unpacked: bool = False) -> None:
+    if n_bytes > MAX_TABLE_BYTES:
+        raise InputError(
+            f"{path}: is larger than {MAX_TABLE_BYTES // 2**20:,} MB{' unpacked' * unpacked}, "
+            "the limit for a table; split it, or save means"
+        )
+    n_bytes *= _MEMORY_PER_XML_BYTE if unpacked else _MEMORY_PER_TEXT_BYTE
+    check_memory(str(path), "reading it", n_bytes, "split it, or save means")
+
+
+def _check_extent(path: Path, n_rows: int, n_columns: int) -> None:
+    if n_columns > MAX_TABLE_COLUMNS or n_rows * n_columns > MAX_TABLE_CELLS:
+        raise InputError(
+            f"{path}: spans {n_rows:,} rows and {n_columns:,} columns; the limits are "
+            f"{MAX_TABLE_COLUMNS:,} columns and {MAX_TABLE_CELLS:,} cells, so look for a stray cell"
+        )
+    check_memory(str(path), "its cells", 24 * n_rows * n_columns, "look for a stray cell, or split it")
 
 
 def read_grid(path: Path, score: HeaderScore, encoding: str | None, sheet: str | None) -> Grid:
@@ -98,8 +119,6 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, tuple[st
             raise InputError(f"{path}: is not a text table, an xlsx workbook or a NetCDF file")
     try:
         return raw.decode(encoding or "utf-8"), ()
-    except LookupError:
-        raise InputError(f"encoding: '{encoding}' is unknown; try utf-8, utf-16 or cp1252") from None
     except UnicodeDecodeError as error:
         row = raw[: error.start].decode(encoding or "utf-8", "ignore").count("\n") + 1
         problem = InputError(
@@ -110,6 +129,8 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, tuple[st
         invalid = lenient.count("\ufffd")
         if encoding or len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * invalid:
             raise problem from None
+    except (LookupError, ValueError):
+        raise InputError(f"encoding: '{encoding}' is unknown; try utf-8, utf-16 or cp1252") from None
     # Rows of digits say nothing about the code page, and would drown those that do.
     telling = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 500))
     matches = charset_normalizer.from_bytes(telling, cp_isolation=CODE_PAGES, threshold=0.5)
@@ -141,6 +162,7 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
     if separator == " ":
         body = [line.strip() for line in body]
     width = max(len(header), 1 + max((line.count(separator) for line in body), default=0))
+    _check_extent(path, len(body), width)
     try:
         cells = pd.read_csv(
             io.StringIO("\n".join([separator.join("x" * width), *body])),
@@ -159,10 +181,30 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
     return Grid(header, cells, str(path), separator, notes)
 
 
+def _check_workbook(path: Path, raw: bytes) -> None:
+    """A small file may unpack to a huge one, and one stray cell makes a sheet a huge rectangle."""
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        _check_bytes(path, sum(entry.file_size for entry in archive.infolist()), unpacked=True)
+    with closing(load_workbook(io.BytesIO(raw), read_only=True, data_only=True)) as workbook:
+        for sheet in workbook.worksheets:
+            try:
+                _check_extent(path, sheet.max_row or 0, sheet.max_column or 0)
+            except InputError:
+                # The stated extent includes cells that are only formatted, and those cost nothing.
+                sheet.reset_dimensions()
+                n_columns = 0
+                for n_rows, row in enumerate(sheet.values, start=1):
+                    if filled := [place for place, cell in enumerate(row, start=1) if cell is not None]:
+                        _check_extent(path, n_rows, n_columns := max(n_columns, filled[-1]))
+
+
 def _read_workbook(path: Path, raw: bytes, score: HeaderScore, sheet: str | None) -> Grid:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles, which are not read
+            _check_workbook(path, raw)
             sheets = pd.read_excel(
                 io.BytesIO(raw),
                 sheet_name=None,
@@ -171,6 +213,8 @@ def _read_workbook(path: Path, raw: bytes, score: HeaderScore, sheet: str | None
                 na_filter=False,
                 engine="openpyxl",
             )
+    except InputError:
+        raise
     except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer
         raise InputError(f"{path}: is not a readable xlsx workbook: {error}") from None
     if sheet is not None:

@@ -1,5 +1,6 @@
 """Read tables of responses as labs save them, and write tables of results."""
 
+import math
 import os
 import re
 import unicodedata
@@ -13,8 +14,10 @@ import xarray as xr
 
 from popsim.errors import InputError, suggest
 from popsim.io.atomic import atomic_path, check_writable
-from popsim.io.table_files import Grid, is_netcdf, open_netcdf, read_grid
+from popsim.io.netcdf import opened, save
+from popsim.io.table_files import Grid, is_netcdf, read_grid
 from popsim.io.table_numbers import Numbers, parse_columns
+from popsim.limits import check_memory
 
 __all__ = ["read_table", "write_table"]
 
@@ -24,6 +27,7 @@ SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 OUTPUT_SUFFIXES = (".csv", ".tsv", ".xlsx", ".nc")
 BRACKETED_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|%)\s*$")
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
+_LONGEST_NETCDF_NAME, _LONGEST_WORKSHEET_TEXT = 240, 32_767
 
 
 def header_key(name: Any) -> str:
@@ -192,9 +196,11 @@ def _open(source: Any, wanted: Mapping[str, str], encoding: str | None, sheet: s
         path = Path(source)
         if not is_netcdf(path):
             return read_grid(path, score, encoding, sheet)
-        with open_netcdf(path) as dataset:
+        with opened(path) as dataset:
             if not dataset.sizes:
                 raise InputError(f"{path}: is empty")
+            n_cells = math.prod(dataset.sizes.values()) * len(dataset.variables)
+            check_memory(str(path), "its rows", 24 * n_cells, "save only the table")
             source, where = dataset.to_dataframe(), str(path)
     levels = [name for name in source.index.names if name not in source.columns and _role(name, wanted)]
     frame = source.reset_index(levels) if levels else source
@@ -308,10 +314,10 @@ def write_table(results: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]
     """
     target = check_table_path(path)
     suffix = target.suffix.lower()
+    if suffix == ".nc":
+        return save(_storable(results).drop_encoding(), target)
     with atomic_path(target) as partial:
-        if suffix == ".nc":
-            _storable(results).drop_encoding().to_netcdf(partial, engine="netcdf4")
-        elif suffix == ".xlsx":
+        if suffix == ".xlsx":
             _write_workbook(_as_rows(results), partial)
         else:
             rows = _as_rows(results).apply(
@@ -332,7 +338,8 @@ def _storable(results: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     """With names that NetCDF accepts, which a table's headers need not be."""
     dataset = _unstacked(results) if isinstance(results, xr.Dataset) else results.to_xarray()
     for name in list(dataset.variables):
-        if (safe := re.sub(r"^\W|[/\s\x00-\x1f]", "_", str(name))) != name:
+        short = str(name).encode()[:_LONGEST_NETCDF_NAME].decode(errors="ignore")
+        if (safe := re.sub(r"^\W|[/\s\x00-\x1f]", "_", short)) != name:
             while safe in dataset.variables:
                 safe += "_"
             dataset = dataset.rename({name: safe})
@@ -357,10 +364,13 @@ def _defuse(cell: Any) -> Any:
 
 def _write_workbook(rows: pd.DataFrame, path: Path) -> None:
     def printable(cell: Any) -> Any:
+        if isinstance(cell, str) and len(cell) > _LONGEST_WORKSHEET_TEXT:
+            raise InputError(f"out: '{cell[:20]}...' is too long for a worksheet's cell; write a .csv file")
         return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", cell) if isinstance(cell, str) else cell
 
+    rows = rows.map(printable).rename(columns=printable)
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
-        rows.map(printable).rename(columns=printable).to_excel(writer, sheet_name="results", index=False)
+        rows.to_excel(writer, sheet_name="results", index=False)
         for row in writer.sheets["results"].iter_rows():
             for cell in row:
                 if cell.data_type in ("f", "e"):  # openpyxl takes a leading = for a formula

@@ -7,11 +7,10 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from popsim.errors import InputError
-from popsim.limits import check_memory
+from popsim.limits import MAX_SPIKES_PER_BIN, check_memory
 from popsim.noise import kernels
 from popsim.noise.session import Session, places
 
-_MOST_SPIKES_PER_BIN = 1e6  # leaves room in 32 bits for the largest gain
 _PLACE_NAMES = {
     "unit": ("x_mm", "y_mm", "preferred_orientation_deg"),
     "site": ("site_x_mm", "site_y_mm", "site_orientation_deg"),
@@ -36,9 +35,9 @@ def _counts(session: Session, name: str, dim: str, exposure: float, dtype: DType
     noise, rates = session.noise, session.signal(name, dim, "time")
     if rates.min() < 0:
         raise InputError(f"result: {name} must not be negative, but holds {rates.min():g}")
-    if (most := float(rates.max()) * exposure) > _MOST_SPIKES_PER_BIN:
+    if (most := float(rates.max()) * exposure) > MAX_SPIKES_PER_BIN:
         raise InputError(
-            f"{name}: gives {most:.3g} spikes in a bin, and the limit is {_MOST_SPIKES_PER_BIN:,.0f}; "
+            f"{name}: gives {most:.3g} spikes in a bin, and the limit is {MAX_SPIKES_PER_BIN:,.0f}; "
             f"lower {'noise.mua_units or ' * (dim == 'site')}record.step_ms"
         )
     x_mm, y_mm, orientation_deg = (session.coordinate(each, dim) for each in _PLACE_NAMES[dim])

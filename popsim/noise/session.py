@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,7 @@ from popsim.errors import InputError
 from popsim.noise import kernels
 from popsim.noise.parameters import Noise
 from popsim.seeds import stream
+from popsim.threads import worker_pool
 
 _BLOCK_SAMPLES = 500_000  # few enough that Ctrl-C is prompt
 
@@ -78,12 +78,15 @@ class Session:
         blocks = [
             (condition, slice(first, first + size)) for condition in range(len(out)) for first in starts
         ]
-        if self.threads == 1 or out.size < _BLOCK_SAMPLES:
-            for block in blocks:
+        # Small blocks go in batches, since handing one over would take longer than drawing it.
+        per_task = max(_BLOCK_SAMPLES // out[0].size, 1)
+
+        def draw_from(first: int) -> None:
+            for block in blocks[first : first + per_task]:
                 draw(*block)
-            return
-        with ThreadPoolExecutor(self.threads) as pool:
-            list(pool.map(draw, *zip(*blocks, strict=True)))
+
+        with worker_pool(self.threads) as pool:
+            list(pool.map(draw_from, range(0, len(blocks), per_task)))
 
 
 def places(

@@ -33,7 +33,8 @@ class Distribution(Table):
 def _truncated_normal(quantiles: Floats, mean: float, sd: float, low: float, high: float) -> Floats:
     if sd == 0:
         return np.full_like(quantiles, mean)
-    first, last = special.ndtr((low - mean) / sd), special.ndtr((high - mean) / sd)
+    with np.errstate(over="ignore"):  # a tiny sd puts the bounds infinitely far away
+        first, last = special.ndtr((low - mean) / sd), special.ndtr((high - mean) / sd)
     return np.clip(mean + sd * special.ndtri(first + quantiles * (last - first)), low, high)
 
 

@@ -45,17 +45,24 @@ def _name_or_file(value: Any) -> str:
     return str(value) if is_preset_file(value) else known_name(value, PRESETS)
 
 
+def _as_floats(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.array(value, float)
+    except OverflowError:
+        raise FieldError(name, "must be a finite number, and this one is too large") from None
+
+
 def _checked_setting(name: str, value: Any) -> Setting:
     if name not in PARAMETERS:
         raise FieldError(name, f"unknown parameter; {suggest(name, PARAMETERS)}")
     parameter, value = PARAMETERS[name], plain(value)
     if isinstance(value, Real) and not isinstance(value, bool):
-        parameter.check(name, float(value))
+        parameter.check(name, _as_floats(name, value))
         return float(value)
     if name in LAYER_PARAMETERS:
         raise FieldError(name, "is shared by a layer's units, so it must be one number")
     if isinstance(value, list) and all(isinstance(item, Real) for item in value):
-        parameter.check(name, np.array(value, float))
+        parameter.check(name, _as_floats(name, value))
         return value
     if not isinstance(value, Mapping | Distribution):
         raise FieldError(name, "must be a number, a distribution or a list with one number per unit")

@@ -102,14 +102,18 @@ class Patch(Stimulus):
     def _lists(self) -> dict[str, tuple[float, ...]]:
         return {key: value for key, value in self if isinstance(value, tuple)}
 
+    def _constants(self) -> Settings:
+        """What `components` needs beyond the settings, worked out once for all conditions."""
+        return {}
+
     @property
     def n_conditions(self) -> int:
         return math.prod(len(levels) for levels in self._lists().values())
 
     def conditions(self) -> Iterator[Condition]:
-        lists = self._lists()
+        lists, constants = self._lists(), dict(self) | self._constants()
         for levels in product(*lists.values()):
-            settings = dict(self) | dict(zip(lists, levels, strict=True))
+            settings = constants | dict(zip(lists, levels, strict=True))
             settings |= per_eye_contrast(settings, "contrast")
             labels = {key: value for key, value in settings.items() if isinstance(value, float)}
             components = tuple(part for eye in EYES for part in self.components(settings, eye))

@@ -40,8 +40,8 @@ class TimeCourse(Table):
         areas = np.concatenate([[0], np.cumsum(np.diff(times) * (levels[1:] + levels[:-1]) / 2)])
         piece = np.searchsorted(times, until_ms, side="right") - 1
         into = until_ms - times[piece]
-        slope = (levels[piece + 1] - levels[piece]) / (times[piece + 1] - times[piece])
-        return areas[piece] + into * (levels[piece] + slope * into / 2)
+        risen = (levels[piece + 1] - levels[piece]) * (into / (times[piece + 1] - times[piece]))
+        return areas[piece] + into * (levels[piece] + risen / 2)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
-from popsim.limits import MAX_CONDITIONS
+from popsim.limits import MAX_COMPONENTS, MAX_CONDITIONS
 from popsim.schema import FieldError, Table, from_tagged_table
 from popsim.stimuli.base import Pauses, Stimulus
-from popsim.stimuli.components import Condition
+from popsim.stimuli.components import EYES, Condition
 from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
 
 
@@ -83,4 +83,21 @@ def as_stimuli(value: Any) -> tuple[Stimulus, ...]:
     count = sum(stimulus.n_conditions for stimulus in stimuli)
     if not 1 <= count <= MAX_CONDITIONS:
         raise FieldError("", f"makes {count:,} conditions; there must be from 1 to {MAX_CONDITIONS:,}")
+    count = sum(stimulus.n_conditions * _components_per_condition(stimulus) for stimulus in stimuli)
+    if count > MAX_COMPONENTS:
+        raise FieldError(
+            "",
+            f"makes {count:,} gratings and movie frames over all conditions and both eyes; "
+            f"the limit is {MAX_COMPONENTS:,}",
+        )
     return stimuli
+
+
+def _components_per_condition(stimulus: Stimulus) -> int:
+    if isinstance(stimulus, AdaptTest):
+        return sum(map(_components_per_condition, (stimulus.adapter, stimulus.test)))
+    if isinstance(stimulus, Superposition):
+        return sum(map(_components_per_condition, stimulus.parts))
+    if isinstance(stimulus, ContrastEnvelope) and stimulus.frame_ms:
+        return len(EYES) * len(stimulus.values)
+    return len(EYES) * (2 if isinstance(stimulus, Plaid) else 1)

@@ -92,9 +92,9 @@ class Image:
 
     def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
         squared = np.frombuffer(self.pixels).reshape(self.shape) ** 2
-        energy = np.empty(len(x_deg))
-        for start in range(0, len(x_deg), 4096):
-            part = slice(start, start + 4096)
+        energy, n_fields = np.empty(len(x_deg)), min(4096, 2**21 // max(self.shape))
+        for start in range(0, len(x_deg), n_fields):
+            part = slice(start, start + n_fields)
             rows = self._shares(self.shape[0], y_deg[part] - self.y_deg, sigma_deg[part])
             columns = self._shares(self.shape[1], x_deg[part] - self.x_deg, sigma_deg[part])
             energy[part] = ((rows @ squared) * columns).sum(axis=1)

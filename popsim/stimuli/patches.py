@@ -1,15 +1,17 @@
 """Gratings, Gabors, plaids and a user's own envelope."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.lib.format import open_memmap
 from numpy.typing import NDArray
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
-from popsim.limits import MAX_DURATION_MS
+from popsim.limits import MAX_DURATION_MS, MAX_ENVELOPE_PIXELS, MAX_ENVELOPE_VALUES
 from popsim.schema import FieldError, Positive
 from popsim.stimuli.base import (
     Angles,
@@ -87,17 +89,30 @@ class Plaid(_RingPatch):
         )
 
 
+def _check_envelope_size(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_ENVELOPE_VALUES or max(shape[-2:], default=0) > MAX_ENVELOPE_PIXELS:
+        raise FieldError(
+            "",
+            f"has the shape {shape}; the limits are {MAX_ENVELOPE_VALUES:,} values and "
+            f"{MAX_ENVELOPE_PIXELS:,} pixels a side, so use coarser pixels",
+        )
+
+
 def _envelope_array(value: Any) -> NDArray[np.float64]:
     if isinstance(value, str | Path):
         try:
-            value = np.load(value, allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
-            cause = getattr(error, "strerror", None) or "not an array saved by numpy.save"
+            value = open_memmap(value, mode="r")  # so that its size is known before it is read
+        except Exception as error:  # a damaged header fails in Python's own parser, in many ways
+            cause = getattr(error, "strerror", None) or "not a whole array saved by numpy.save"
             raise ValueError(f"cannot read {value}: {cause}") from None
     try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError("must be a rectangular array of numbers, or the path of a .npy file") from None
+        array = np.asarray(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise ValueError("must be a rectangular array of numbers from 0 to 1, or the path of a .npy file")
+    _check_envelope_size(array.shape)
+    array = np.array(array, float)
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(f"must have the dimensions (y, x) or (frame, y, x), not the shape {array.shape}")
     if not (valid := (array >= 0) & (array <= 1)).all():
@@ -122,6 +137,10 @@ class ContrastEnvelope(Patch):
     def __init__(self, /, **settings: Any) -> None:
         if all(settings.get(key) is None for key in ("contrast", "contrast_left", "contrast_right")):
             settings["contrast"] = 1.0
+        try:  # before an array is copied
+            _check_envelope_size(getattr(settings.get("values"), "shape", ()))
+        except FieldError as error:
+            raise error.under("values") from None
         super().__init__(**settings)
 
     def _own_duration_ms(self) -> float | None:
@@ -133,13 +152,15 @@ class ContrastEnvelope(Patch):
             raise FieldError("frame_ms", "goes with, and only with, values of dimensions (frame, y, x)")
         return self
 
+    def _constants(self) -> Settings:
+        """All conditions share one copy of each frame."""
+        return {"frames": [frame.tobytes() for frame in self.values.reshape(-1, *self.values.shape[-2:])]}
+
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:
-        frame_ms = self.frame_ms or settings["duration_ms"]
-        for index, frame in enumerate(self.values.reshape(-1, *self.values.shape[-2:])):
+        frame_ms, shape = self.frame_ms or settings["duration_ms"], self.values.shape[-2:]
+        for index, frame in enumerate(settings["frames"]):
             if (age_ms := index * frame_ms) < settings["duration_ms"]:
-                image = Image(
-                    settings["x_deg"], settings["y_deg"], settings["pixel_deg"], frame.shape, frame.tobytes()
-                )
+                image = Image(settings["x_deg"], settings["y_deg"], settings["pixel_deg"], shape, frame)
                 whole = grating_component(settings, eye, image)
                 shown_ms = min(frame_ms, whole.duration_ms - age_ms)
                 yield replace(whole.delayed(age_ms), duration_ms=shown_ms, age_ms=age_ms)
