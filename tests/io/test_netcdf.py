@@ -48,6 +48,7 @@ def test_an_interrupted_write_leaves_the_earlier_file_whole(result, tmp_path, na
     path = popsim.save(result, tmp_path / "result.nc")
     script = f"""
 import os, signal, sys, xarray, popsim
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 def half_written(dataset, path, **options):
     path.write_bytes(b"half")
     os.kill(os.getpid(), signal.{name})
