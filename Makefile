@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench clean
+.PHONY: run test lint bench figures clean
 
 run: .venv/.core
 	$(BIN)/popsim simulate
@@ -14,13 +14,20 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.core
-	$(BIN)/python -m benchmarks.circuit
-	$(BIN)/python -m benchmarks.commands
+bench: .venv/.bench .venv-brian2/.installed
+	$(BIN)/python -m benchmarks.circuit --brian2-python .venv-brian2/bin/python
+	$(BIN)/python -m benchmarks.inner_loop
+	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.fitting
+	$(BIN)/python -m benchmarks.commands
+	$(BIN)/python -m benchmarks.interrupts
+	$(BIN)/python -m benchmarks.datasets
+
+figures: .venv/.core
+	$(BIN)/python docs/refresh.py
 
 clean:
-	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache build *.egg-info
+	rm -rf .venv .venv-brian2 .mypy_cache .pytest_cache .ruff_cache build *.egg-info
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "popsim needs Python 3.11 or later: try make PYTHON=python3.11")'
@@ -33,3 +40,13 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.core
+
+.venv/.bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	touch $@ .venv/.core
+
+# Brian2 2.9 does not import beside NumPy 2.4, so it has an environment of its own. It needs a C++ compiler.
+.venv-brian2/.installed:
+	$(PYTHON) -m venv .venv-brian2
+	.venv-brian2/bin/python -m pip install --quiet 'brian2>=2.9' 'numpy<2.4' setuptools
+	touch $@

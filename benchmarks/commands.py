@@ -7,7 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
-SPECS = Path(__file__).parents[1] / "scenarios" / "specs"
+ROOT = Path(__file__).parents[1]
+SPECS = ROOT / "scenarios" / "specs"
 
 
 def measure(*arguments: str, **environment: str) -> tuple[float, float]:
@@ -15,7 +16,7 @@ def measure(*arguments: str, **environment: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, *arguments], cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL
+            [sys.executable, *arguments], cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)} | environment, stdout=subprocess.DEVNULL
         )
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
@@ -30,12 +31,15 @@ def main() -> None:
         "simulate": ["simulate"],
         "simulate contrast-matrix": ["simulate", str(SPECS / "contrast-matrix.toml")],
         "simulate gabor-imaging": ["simulate", str(SPECS / "gabor-imaging.toml")],
+        "generate synthetic-dataset": ["generate", str(SPECS / "synthetic-dataset.toml"), "--out", "runs"],
+        "compare": ["compare"],
+        "validate": ["validate"],
         "--help": ["--help"],
     }
     with tempfile.TemporaryDirectory() as cache:
         for name, arguments in commands.items():
             seconds, megabytes = measure("-m", "popsim", *arguments, NUMBA_CACHE_DIR=cache)
-            print(f"popsim {name:26}{seconds:7.2f} s{megabytes:7.0f} MB")
+            print(f"popsim {name:28}{seconds:7.2f} s{megabytes:7.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Fitting 10,000 units x 36 conditions, against a `scipy.optimize.least_squares` loop.
 
-    python benchmarks/fitting.py              # speed; fails under 50 times, or if the errors disagree
-    python benchmarks/fitting.py --accuracy   # every model against SciPy's best of 20 starts
+    python -m benchmarks.fitting              # speed; fails under 50 times, or if the errors disagree
+    python -m benchmarks.fitting --accuracy   # every model against SciPy's best of 20 starts
 
 Both sides fit binocular normalization with the same bounds and the same number of starts for each choice of
 dominant eye. SciPy gets an analytic Jacobian and its default tolerances, and is timed on a subsample.
@@ -13,7 +13,7 @@ import sys
 import time
 
 import numpy as np
-from scipy_reference import LEFT, LEVELS, RIGHT, SHAPES, best_sse, noisy_units
+from benchmarks.scipy_reference import LEFT, LEVELS, RIGHT, SHAPES, best_sse, noisy_units
 
 from popsim.fitting import fit
 from popsim.threads import thread_count

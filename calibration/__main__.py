@@ -1,6 +1,7 @@
 """Calibrate a preset, and rewrite its file after every improvement."""
 
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import reduce
 from itertools import islice
 from operator import getitem
@@ -25,10 +26,10 @@ FIRST_SEED = 1001  # validation and the tests stay below this
 def calibrate(
     species: Literal["macaque", "cat"],
     *,
-    rounds: int = 10,
-    sampling: float = 0.3,
-    seeds: int = 1,
-    dt_ms: float = 1.0,
+    rounds: int = 3,
+    sampling: float = 1.0,
+    seeds: int = 4,
+    dt_ms: float = 2.5,
     start: Path | None = None,
     out: Path | None = None,
 ) -> None:
@@ -41,7 +42,7 @@ def calibrate(
     sampling
         The share of validation's numbers of units.
     seeds
-        How many sheets to fit at once.
+        How many sheets to average over, so that no one sheet's luck is fitted.
     start
         A preset file to start from; by default the current preset.
     out
@@ -60,9 +61,11 @@ def calibrate(
         species, document.unwrap(), knobs, tuple(range(FIRST_SEED, FIRST_SEED + seeds)), sampling, dt_ms
     )
 
+    one_seed = replace(objective, seeds=objective.seeds[:1])
+
     with ProcessPoolExecutor(thread_count()) as pool:
         for number, (better, cost) in enumerate(
-            islice(search(objective.shortfalls, point, prior, bounds, pool), rounds)
+            islice(search(objective.margins, one_seed.margins, point, prior, bounds, pool), rounds)
         ):
             point = better
             for key, value in objective.changes(point).items():

@@ -15,10 +15,7 @@ from popsim.validation.catalogue import STUDIES, Laboratory
 from popsim.validation.finding import Measurement
 from popsim.validation.protocol import Subject
 
-# A check stops pulling once it is this far inside its range, so that it passes on other seeds too.
-WANTED_MARGIN = 0.6
-_SOFTNESS = 0.1
-_UNMEASURABLE = 5.0
+_UNMEASURABLE = -10.0
 
 
 @dataclass(frozen=True)
@@ -43,15 +40,11 @@ class Objective:
         )
         return [row for laboratory in laboratories for row in laboratory.measure(studies, names)]
 
-    def shortfalls(self, log_values: NDArray) -> NDArray | None:
-        """A smooth hinge on every check's margin, or None if the circuit runs away."""
+    def margins(self, log_values: NDArray) -> NDArray | None:
+        """How far inside its range each check lies, on average over seeds; None if the circuit runs away."""
         try:
             rows = self.measure(log_values)
         except popsim.DivergenceError:
             return None
-        margins = np.array([check.margin for _, row in rows for check in row.guides or row.checks])
-        hinge = _SOFTNESS * np.logaddexp(0, (WANTED_MARGIN - np.nan_to_num(margins)) / _SOFTNESS)
-        # Far misses count less than their square, so that one hard row cannot wreck the others.
-        return np.where(np.isnan(margins), _UNMEASURABLE, 2 * np.sqrt(1 + hinge) - 2) / np.sqrt(
-            len(self.seeds)
-        )
+        margins = [check.margin for _, row in rows for check in row.guides or row.checks]
+        return np.nan_to_num(margins, nan=_UNMEASURABLE).reshape(len(self.seeds), -1).mean(axis=0)

@@ -46,8 +46,8 @@ def count_cells(units: Units, grid_mm: float | None) -> int:
     sigmas = [*units.shared["pool_sigma_mm"], *units.shared["feedforward_sigma_mm"][1:]]
     if grid_mm is not None and grid_mm > min(sigmas) * (1 + 1e-9):
         raise FieldError("engine.grid_mm", f"must not exceed the narrowest pool's sigma, {min(sigmas):g} mm")
-    # A coarser grid would alias the orientation map into the pools.
-    default_mm = min(*sigmas, units.sheet.orientation_period_mm) / 2
+    # A coarser grid would alias the orientation map into the pools. On a small sheet, fine cells are cheap.
+    default_mm = min(*sigmas, units.sheet.orientation_period_mm, units.sheet.size_mm / 6) / 2
     n_cells = 2 * math.ceil(units.sheet.size_mm / (grid_mm or default_mm) / 2 - 1e-9)
     field = "engine.grid_mm" if grid_mm else "population.size_mm"
     if n_cells > MAX_GRID_CELLS:

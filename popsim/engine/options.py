@@ -25,7 +25,7 @@ class Engine(Table):
         or the shortest time constant of recurrent normalization if that is less.
     grid_mm
         The widest spacing of the grid that carries the pools; by default half of the narrowest pool's
-        sigma or of the orientation map's period, whichever is less.
+        sigma, half of the orientation map's period or a twelfth of the sheet, whichever is least.
     threads
         By default POPSIM_THREADS, or else all cores.
     """

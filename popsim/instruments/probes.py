@@ -19,6 +19,7 @@ CONTACT_SPACING_MM = 0.1
 REACH_SIGMAS = 3.0
 _SURVEY_MM = 0.05
 _SURVEY_BLUR_MM = 0.12
+_POINT_IMAGE_MM = 1.1
 _SEPARATION_MM = 0.4
 _MOST_ENVELOPES = 8
 
@@ -69,7 +70,8 @@ def place_probes(record: Record, units: Units, patterns: Sequence[Pattern]) -> N
 
     envelopes = list(dict.fromkeys(pattern.envelope for pattern in patterns))
     position = x_mm / sheet.magnification_x_mm_per_deg, y_mm / sheet.magnification_y_mm_per_deg
-    sigma = np.full(len(x_mm), np.median(units["rf_sigma_deg"]))
+    # A fixed size, so that changing the units' fields does not move the probes.
+    sigma = np.full(len(x_mm), _POINT_IMAGE_MM / sheet.magnification_x_mm_per_deg)
     coverage = sum(
         each.seen_by(*position, sigma) for each in envelopes[:: -(-len(envelopes) // _MOST_ENVELOPES)]
     )

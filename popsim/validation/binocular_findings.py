@@ -38,7 +38,7 @@ def _facilitated_share(probes: ProbeExperiment) -> Measurement:
     share = float(np.mean(index > 0))
     # A share moves in steps, so calibration is steered by the quantiles that must lie on either side of 0.
     low, high = np.quantile(index, [0.10, 0.45])
-    guides = (exceeds(0, low, 0.01), exceeds(high, 0, 0.01))
+    guides = (exceeds(0, low, 0.015), exceeds(high, 0, 0.01))
     return Measurement(numbers(share), (between(share, 0.55, 0.90),), guides)
 
 
@@ -69,7 +69,8 @@ def _facilitation_duration(probes: ProbeExperiment) -> Measurement:
     both, since_peak = traces.sel(eye="both"), traces.time - timing.peak_ms.sel(contrast=0.9)
     change = (both - traces.sel(eye="dominant")) / both.max("time")
     dip = change.where((since_peak > 0) & (since_peak < 50)).min("time").median().item()
-    return Measurement(numbers([low, high], 0, "ms"), checks, (*checks, exceeds(dip, 0, 0.015)))
+    guides = (*checks[:2], Check(high, high=120, scale=40), exceeds(dip, 0, 0.015))
+    return Measurement(numbers([low, high], 0, "ms"), checks, guides)
 
 
 @STUDY.finding("gain-type", "Mitchell 1.3.5", "0.90 > 0.87", "same order")
@@ -100,7 +101,7 @@ def _asymmetry_dominance(probes: ProbeExperiment) -> Measurement:
     return Measurement(f"{line.rvalue**2:.2f}; slope {line.slope:.2f}", checks)
 
 
-@STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max")
+@STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max", calibrated=False)
 def _dominance_parameter(probes: ProbeExperiment) -> Measurement:
     """Mean adjusted R2 when one parameter turns the dominant eye's curve into the other's."""
     dominant, other = (probes.curves.sel(eye=eye, drop=True) for eye in ("dominant", "nondominant"))

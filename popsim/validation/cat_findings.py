@@ -16,7 +16,7 @@ from popsim.stimuli import AdaptTest, Grating
 from popsim.validation.finding import Check, Measurement, between, within
 from popsim.validation.protocol import Study, Subject, numbers
 
-_N_UNITS, _SIZE_MM = 3000, 3.0
+_N_UNITS, _SIZE_MM = 6000, 4.0
 _DRIFT_HZ, _BEST_DEG = 2, 90
 _DIRECTIONS_DEG = (_BEST_DEG + np.arange(-180, 180, 45)).tolist()
 _EYES = ("left", "right")
@@ -152,8 +152,8 @@ def _adaptation_transfer(cat: CatExperiment) -> Measurement:
     """RMS error of the twelve adapted gains, from adapt-then-test runs."""
     errors = (cat.gains - TABLE_2.adapted_gain).values.ravel()
     value = float(np.sqrt(np.mean(errors**2)))
-    guides = tuple(within(error, 0, 0.12) for error in errors)
-    return Measurement(numbers(value, 3), (Check(value, high=0.06, scale=0.03, strict=True),), guides)
+    check = Check(value, high=0.06, scale=0.03, strict=True)
+    return Measurement(numbers(value, 3), (check,), (check, *(within(error, 0, 0.12) for error in errors)))
 
 
 @STUDY.finding("adaptation-tuning", "Georgeson Fig. 4", "a pure rescaling", "0.97 or more", calibrated=False)

@@ -109,7 +109,7 @@ def _latency(imaging: ImagingExperiment) -> Measurement:
     """t10 and slope of the rise at the centre, which must change at each step from 6% to 100% contrast."""
     rise = imaging.edges.sel(edge="rising", distance_mm=0.25)
     t10, slope = rise.t10_ms.values, rise.slope_per_ms.values
-    text = f"{t10[0]:.0f} to {t10[-1]:.0f} ms; {slope[0]:.3f} to {slope[-1]:.3f} per ms"
+    text = f"{t10[0]:.1f} to {t10[-1]:.1f} ms; {slope[0]:.3f} to {slope[-1]:.3f} per ms"
     return Measurement(text, falling(t10, 0.7) + rising(slope, 0.003))
 
 
@@ -144,10 +144,10 @@ def _size(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 3), (between(value, 0.85, 1.02),))
 
 
-@STUDY.finding("size-cell-population", "Sit discussion", "stronger", "same", calibrated=False)
+@STUDY.finding("size-cell-population", "Sit discussion", "stronger", "same")
 def _size_cell_population(imaging: ImagingExperiment) -> Measurement:
     """Share of the best response lost at a sigma of 1 deg: the mean of single units, and the dye signal."""
     pooled, single = (
         (1 - curve.sel(sigma_deg=1) / curve.max("sigma_deg")).mean().item() for curve in imaging.size_tuning
     )
-    return Measurement(numbers([single, pooled]), (exceeds(single, pooled),))
+    return Measurement(numbers([single, pooled]), (exceeds(single, pooled, 0.08),))

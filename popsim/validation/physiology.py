@@ -64,6 +64,13 @@ def _driven(survey: Survey) -> Measurement:
     )
 
 
+@STUDY.finding("peak-rate", "", "", "under 200 spikes/s")
+def _peak(survey: Survey) -> Measurement:
+    """Its peak, by layer."""
+    values = survey.flash.max("time").values
+    return Measurement(numbers(values, 0), tuple(Check(value, high=200, scale=50) for value in values))
+
+
 @STUDY.finding("transient", "", "", "1.1 to 4")
 def _transient(survey: Survey) -> Measurement:
     """Its peak over its mean from 150 to 250 ms, by layer."""
@@ -96,13 +103,13 @@ def _orientation(survey: Survey) -> Measurement:
     return Measurement(numbers([low, high], 1), checks)
 
 
-@STUDY.finding("cross-orientation", "", "", "0.2 to 0.9", calibrated=False)
+@STUDY.finding("cross-orientation", "", "", "0.2 to 0.9")
 def _cross_orientation(survey: Survey) -> Measurement:
     """Response to contrast 0.25 with an orthogonal mask of 0.5, over that without."""
     alone, masked = (
         survey.sustained(Plaid(contrast=0.25, mask_contrast=[0, 0.5], **_DRIFT)).mean("unit").values
     )
-    return Measurement(numbers(masked / alone), (between(masked / alone, 0.2, 0.9),))
+    return Measurement(numbers(masked / alone), (Check(masked / alone, 0.2, 0.9, scale=0.05),))
 
 
 @STUDY.finding("surround", "", "", "0.1 to 0.9", calibrated=False)

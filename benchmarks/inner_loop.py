@@ -1,0 +1,117 @@
+"""How near the kernel runs to one core's limits, and where its time goes. The limits are measured here too."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numba import njit
+
+import popsim
+from benchmarks.circuit import N_UNITS, experiment
+from benchmarks.timing import best_times
+from popsim.engine.inputs import WeightBank, views_of
+from popsim.engine.kernels.advance import advance
+from popsim.engine.kernels.afferents import advance_afferents
+from popsim.engine.kernels.cortex import advance_row
+from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
+from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
+from popsim.engine.layout import make_layout
+from popsim.engine.run import Run
+from popsim.engine.trial import make_bands, resting_state
+from popsim.plan import make_plan
+from popsim.population.dataset import read_units
+
+N_STEPS, REPEATS = 256, 1_000_000
+
+# Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. The feed-forward
+# input, 12 multiplies and 12 bytes, reaches 72% of the units. Afferent arrays move once per block of steps.
+MULTIPLIES = 2 * 20 + 6 + 16 + 0.72 * 12
+DIVIDES, ROOTS = 7, 2
+BYTES = 32 + 16 + 12 + 0.72 * 8 + 4 * (14 + 10 + 2 * 10) / BLOCK_STEPS
+
+_loop = partial(njit, error_model="numpy", _nrt=False)
+
+
+def _throughput(operation: Callable) -> Callable[[np.ndarray], None]:
+    """Twelve independent chains, which is enough to fill the pipelines."""
+    operation = _loop(forceinline=True)(operation)
+
+    @_loop()
+    def repeat(data: np.ndarray) -> None:
+        k = load_at(data, 0)
+        a, b, c, d, e, f = k + 1.0, k + 2.0, k + 3.0, k + 4.0, k + 5.0, k + 6.0
+        g, h, i, j, m, n = k + 7.0, k + 8.0, k + 9.0, k + 10.0, k + 11.0, k + 12.0
+        for _ in range(REPEATS // 12):
+            a, b, c, d = operation(a, k), operation(b, k), operation(c, k), operation(d, k)
+            e, f, g, h = operation(e, k), operation(f, k), operation(g, k), operation(h, k)
+            i, j, m, n = operation(i, k), operation(j, k), operation(m, k), operation(n, k)
+        store_at(data, LANES, a + b + c + d + e + f + g + h + i + j + m + n)
+
+    return repeat
+
+
+@_loop()
+def _read(data: np.ndarray) -> None:
+    a = b = c = d = splat(0.0)
+    for _ in range(20):
+        for at in range(0, len(data), 4 * LANES):
+            a, b = a + load_at(data, at), b + load_at(data, at + LANES)
+            c, d = c + load_at(data, at + 2 * LANES), d + load_at(data, at + 3 * LANES)
+    store_at(data, 0, (a + b + c + d) * 0.0)
+
+
+@_loop()
+def _afferents(circuit: tuple, inputs: tuple, state: tuple, band: tuple) -> None:
+    for step in range(0, N_STEPS, BLOCK_STEPS):
+        advance_afferents(circuit, inputs, state, band, step, BLOCK_STEPS)
+
+
+@_loop()
+def _cortex(circuit: tuple, readout: tuple, state: tuple, band: tuple) -> None:
+    for step in range(N_STEPS):
+        for row in range(band.end_row):
+            for layer in range(N_LAYERS):
+                advance_row(circuit, readout, state, band, row, layer, step % BLOCK_STEPS, 0)
+
+
+def main() -> None:
+    units = read_units(popsim.make_population("macaque", n_units=N_UNITS, seed=1))
+    plan = make_plan(experiment(1000, drift_hz=4), units)
+    layout, (condition,) = make_layout(units, plan.n_cells), plan.conditions
+    run = Run(units, layout, plan.clock, [each.sums for each in plan.instruments], threads=1)
+    circuit, pools, readout = run.circuit, run.pools, run.readout
+    inputs = WeightBank(units, layout, plan.clock, views_of(condition)).inputs(condition, 200, N_STEPS)
+    state, (band,) = resting_state(circuit, pools, readout, plan.clock.n_bins, 1), make_bands(layout, pools, readout, 1)
+
+    half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
+    working_set[:] = 1
+    jobs = {
+        "whole kernel": partial(advance, circuit, pools, readout, inputs, state, band, 0, N_STEPS, np.zeros(1, np.int64)),
+        "afferents": partial(_afferents, circuit, inputs, state, band),
+        "cortex": partial(_cortex, circuit, readout, state, band),
+        "multiply": partial(_throughput(lambda x, k: x * k + k), half),
+        "divide": partial(_throughput(lambda x, k: k / x), half),
+        "root": partial(_throughput(lambda x, k: sqrt(x)), half),
+        "read": partial(_read, working_set),
+    }
+    seconds, _ = best_times(jobs, rounds=15)
+    taken = {name: seconds[name] / (N_STEPS * LANES * layout.n_packets) for name in list(jobs)[:3]}
+    limits = {
+        "multiplier limit": MULTIPLIES * seconds["multiply"] / REPEATS / LANES,
+        "divider limit": (DIVIDES * seconds["divide"] + ROOTS * seconds["root"]) / REPEATS / LANES,
+        "memory limit": BYTES * seconds["read"] / (20 * working_set.nbytes),
+    }
+    print(f"Per unit and step: {MULTIPLIES:.0f} multiplies, {DIVIDES} divides, {ROOTS} roots, {BYTES:.0f} bytes")
+    for name, each in (taken | limits).items():
+        print(f"{name:18}{each * 1e9:6.2f} ns")
+    print(f"Inner loops / tightest limit: {(taken['afferents'] + taken['cortex']) / max(limits.values()):.2f}")
+
+    assembly = "".join(next(iter(loop.inspect_asm().values())) for loop in (_afferents, _cortex))
+    found = Counter(re.findall(r"\bv(?:fn?m(?:add|sub)\d*|mul|div|sqrt)([ps]s)\b.*%([xyz]mm)", assembly))
+    print("Multiplies, divides and roots in the x86 assembly:", {" ".join(kind): n for kind, n in found.items()})
+
+
+if __name__ == "__main__":
+    main()

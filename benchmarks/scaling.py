@@ -1,0 +1,40 @@
+"""How time and memory grow with the number of units and the length of the stimulus."""
+
+from functools import partial
+
+import popsim
+from benchmarks.commands import measure
+from benchmarks.timing import best_times
+
+DURATION_MS = 1000
+
+
+def simulate(population: object, duration_ms: float) -> None:
+    """Imaging and probes, over the stimulus's last half second."""
+    stimulus = popsim.Grating(contrast=0.5, drift_hz=4, diameter_deg=1.5, duration_ms=duration_ms)
+    record = popsim.Record(signals=["vsdi", "mua"], start_ms=duration_ms - 500, end_ms=duration_ms, step_ms=10)
+    popsim.simulate(population, stimulus, record, progress=False)
+
+
+def peak_megabytes(n_units: int, duration_ms: float) -> float:
+    call = f"simulate(popsim.make_population(n_units={n_units}), {duration_ms})"
+    return measure("-c", f"import popsim; from benchmarks.scaling import simulate; {call}")[1]
+
+
+def main() -> None:
+    # Memory first: a child process starts with the peak of its parent.
+    for n_units, duration_ms in ((10**5, DURATION_MS), (10**5, 10 * DURATION_MS), (10**6, DURATION_MS)):
+        print(f"{n_units:9,} units for {duration_ms:6,} ms: {peak_megabytes(n_units, duration_ms):5.0f} MB")
+
+    sizes = (10**5, 10**6)
+    jobs = {str(n): partial(simulate, popsim.make_population(n_units=n), DURATION_MS) for n in sizes}
+    costs = [taken / n for taken, n in zip(best_times(jobs)[0].values(), sizes, strict=True)]
+    print(f"Cost per unit-step at 1,000,000 units / at 100,000: {costs[1] / costs[0]:.2f}")
+
+    small, grating = popsim.make_population(n_units=100), popsim.Grating(diameter_deg=1.5)
+    warm, _ = best_times({"small": partial(popsim.simulate, small, grating)}, rounds=30)
+    print(f"100 units for 350 ms, once warm: {warm['small'] * 1000:.1f} ms")
+
+
+if __name__ == "__main__":
+    main()
