@@ -7,7 +7,7 @@ run: .venv/.core
 	$(BIN)/popsim simulate
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

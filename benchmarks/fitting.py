@@ -13,8 +13,8 @@ import sys
 import time
 
 import numpy as np
-from benchmarks.scipy_reference import LEFT, LEVELS, RIGHT, SHAPES, best_sse, noisy_units
 
+from benchmarks.scipy_reference import LEFT, LEVELS, RIGHT, SHAPES, best_sse, noisy_units
 from popsim.fitting import fit
 from popsim.threads import thread_count
 

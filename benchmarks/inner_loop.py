@@ -1,4 +1,4 @@
-"""How near the kernel runs to one core's limits, and where its time goes. The limits are measured here too."""
+"""How near the kernel runs to one core's limits, which are measured here too, and where its time goes."""
 
 import re
 from collections import Counter
@@ -83,12 +83,17 @@ def main() -> None:
     run = Run(units, layout, plan.clock, [each.sums for each in plan.instruments], threads=1)
     circuit, pools, readout = run.circuit, run.pools, run.readout
     inputs = WeightBank(units, layout, plan.clock, views_of(condition)).inputs(condition, 200, N_STEPS)
-    state, (band,) = resting_state(circuit, pools, readout, plan.clock.n_bins, 1), make_bands(layout, pools, readout, 1)
+    state, (band,) = (
+        resting_state(circuit, pools, readout, plan.clock.n_bins, 1),
+        make_bands(layout, pools, readout, 1),
+    )
 
     half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
     working_set[:] = 1
     jobs = {
-        "whole kernel": partial(advance, circuit, pools, readout, inputs, state, band, 0, N_STEPS, np.zeros(1, np.int64)),
+        "whole kernel": partial(
+            advance, circuit, pools, readout, inputs, state, band, 0, N_STEPS, np.zeros(1, np.int64)
+        ),
         "afferents": partial(_afferents, circuit, inputs, state, band),
         "cortex": partial(_cortex, circuit, readout, state, band),
         "multiply": partial(_throughput(lambda x, k: x * k + k), half),
@@ -103,14 +108,20 @@ def main() -> None:
         "divider limit": (DIVIDES * seconds["divide"] + ROOTS * seconds["root"]) / REPEATS / LANES,
         "memory limit": BYTES * seconds["read"] / (20 * working_set.nbytes),
     }
-    print(f"Per unit and step: {MULTIPLIES:.0f} multiplies, {DIVIDES} divides, {ROOTS} roots, {BYTES:.0f} bytes")
+    print(
+        f"Per unit and step: {MULTIPLIES:.0f} multiplies, {DIVIDES} divides, {ROOTS} roots, {BYTES:.0f} bytes"
+    )
     for name, each in (taken | limits).items():
         print(f"{name:18}{each * 1e9:6.2f} ns")
-    print(f"Inner loops / tightest limit: {(taken['afferents'] + taken['cortex']) / max(limits.values()):.2f}")
+    print(
+        f"Inner loops / tightest limit: {(taken['afferents'] + taken['cortex']) / max(limits.values()):.2f}"
+    )
 
     assembly = "".join(next(iter(loop.inspect_asm().values())) for loop in (_afferents, _cortex))
     found = Counter(re.findall(r"\bv(?:fn?m(?:add|sub)\d*|mul|div|sqrt)([ps]s)\b.*%([xyz]mm)", assembly))
-    print("Multiplies, divides and roots in the x86 assembly:", {" ".join(kind): n for kind, n in found.items()})
+    print(
+        "Multiplies, divides and roots in the x86 assembly:", {" ".join(kind): n for kind, n in found.items()}
+    )
 
 
 if __name__ == "__main__":

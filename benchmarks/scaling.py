@@ -12,7 +12,9 @@ DURATION_MS = 1000
 def simulate(population: object, duration_ms: float) -> None:
     """Imaging and probes, over the stimulus's last half second."""
     stimulus = popsim.Grating(contrast=0.5, drift_hz=4, diameter_deg=1.5, duration_ms=duration_ms)
-    record = popsim.Record(signals=["vsdi", "mua"], start_ms=duration_ms - 500, end_ms=duration_ms, step_ms=10)
+    record = popsim.Record(
+        signals=["vsdi", "mua"], start_ms=duration_ms - 500, end_ms=duration_ms, step_ms=10
+    )
     popsim.simulate(population, stimulus, record, progress=False)
 
 

@@ -34,7 +34,10 @@ def main() -> None:
         print(f"\n{script.stem}")
         runpy.run_path(str(script))["main"](OUTPUTS)
     results = OUTPUTS / "validation.csv"
-    for arguments in (["simulate", "--out", OUTPUTS / "demo.nc"], ["validate", "--out", results, "--figures", OUTPUTS]):
+    for arguments in (
+        ["simulate", "--out", OUTPUTS / "demo.nc"],
+        ["validate", "--out", results, "--figures", OUTPUTS],
+    ):
         if status := command(list(map(str, arguments))):
             raise SystemExit(status)
 

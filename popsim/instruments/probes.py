@@ -70,8 +70,10 @@ def place_probes(record: Record, units: Units, patterns: Sequence[Pattern]) -> N
 
     envelopes = list(dict.fromkeys(pattern.envelope for pattern in patterns))
     position = x_mm / sheet.magnification_x_mm_per_deg, y_mm / sheet.magnification_y_mm_per_deg
-    # A fixed size, so that changing the units' fields does not move the probes.
-    sigma = np.full(len(x_mm), _POINT_IMAGE_MM / sheet.magnification_x_mm_per_deg)
+    # The fields' size to the nearest octave, so that a small change in them does not move the probes.
+    point_image_deg = _POINT_IMAGE_MM / sheet.magnification_x_mm_per_deg
+    octaves = round(np.log2(np.median(units["rf_sigma_deg"]) / point_image_deg))
+    sigma = np.full(len(x_mm), point_image_deg * 2.0**octaves)
     coverage = sum(
         each.seen_by(*position, sigma) for each in envelopes[:: -(-len(envelopes) // _MOST_ENVELOPES)]
     )

@@ -21,16 +21,23 @@ _CAMERA = {"pixel_mm": 0.25, "step_ms": 10}
 
 
 class ImagingExperiment:
-    """A Gabor of sigma 0.167 deg for 200 ms, at five contrasts, and at full contrast in other sizes."""
+    """A Gabor of sigma 0.167 deg for 200 ms, at five contrasts, and at full contrast in other sizes.
+
+    Images are averaged over animals, as the paper averages five experiments.
+    """
 
     def __init__(self, subject: Subject) -> None:
-        self.subject, self.animal = subject, subject.animal(_N_UNITS, _SIZE_MM)
+        self.subject = subject
+        self.animals = [subject.animal(_N_UNITS, _SIZE_MM, number) for number in range(subject.n_animals)]
 
     @cached_property
     def movies(self) -> xr.DataArray:
         stimulus = Gabor(contrast=CONTRASTS, sigma_deg=0.167, duration_ms=200)
-        result = self.subject.record(self.animal, stimulus, signals="vsdi", end_ms=500, **_CAMERA)
-        return result.vsdi.swap_dims(condition="contrast").reset_coords(drop=True).astype(float)
+        record = {"signals": "vsdi", "end_ms": 500, **_CAMERA}
+        movies = xr.concat(
+            [self.subject.record(each, stimulus, **record).vsdi for each in self.animals], "animal"
+        )
+        return movies.astype(float).mean("animal").swap_dims(condition="contrast").reset_coords(drop=True)
 
     @cached_property
     def peak(self) -> xr.DataArray:
@@ -44,19 +51,19 @@ class ImagingExperiment:
     def edges(self) -> xr.Dataset:
         return logistic_edges(distance_bins(self.movies))
 
-    def sizes(self, sigmas_deg: list[float], **record: object) -> xr.Dataset:
-        stimulus = Gabor(contrast=1, sigma_deg=sigmas_deg, duration_ms=200)
-        return self.subject.record(self.animal, stimulus, end_ms=_PEAK_MS[1], **_CAMERA, **record)
-
     @cached_property
     def size_tuning(self) -> tuple[xr.DataArray, xr.DataArray]:
         """The dye signal at the centre, and the evoked rates of units that the Gabors are centred on."""
-        cells = self.animal
+        pooled, single = zip(*map(self._size_tuning, self.animals), strict=True)
+        return xr.concat(pooled, "animal").mean("animal"), xr.concat(single, "unit")
+
+    def _size_tuning(self, cells: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
         x_deg = cells.x_mm / cells.magnification_x_mm_per_deg + cells.rf_offset_x_deg
         y_deg = cells.y_mm / cells.magnification_y_mm_per_deg + cells.rf_offset_y_deg
         centred = (np.hypot(x_deg, y_deg) < 0.1) & (abs(cells.preferred_orientation_deg - 90) < 20)
-        result = self.sizes(SIGMAS_DEG, signals=["vsdi", "rate"], units=cells.unit[centred])
-        result = result.swap_dims(condition="sigma_deg")
+        stimulus = Gabor(contrast=1, sigma_deg=SIGMAS_DEG, duration_ms=200)
+        record = {"signals": ["vsdi", "rate"], "units": cells.unit[centred], "end_ms": _PEAK_MS[1], **_CAMERA}
+        result = self.subject.record(cells, stimulus, **record).swap_dims(condition="sigma_deg")
         rate = window_mean(result.rate - result.baseline_hz, 50, 250)
         # A simple cell in the wrong phase is silent, and would not have been recorded.
         return centre(window_mean(result.vsdi, *_PEAK_MS)), rate.isel(unit=rate.max("sigma_deg") > 5)
@@ -139,8 +146,8 @@ def _fall(imaging: ImagingExperiment) -> Measurement:
 @STUDY.finding("vsdi-size", "Sit Fig. 7A", "0.93", "0.85 to 1.02")
 def _size(imaging: ImagingExperiment) -> Measurement:
     """Peak response at the centre to a sigma of 1 deg, over that to 0.167 deg."""
-    large = window_mean(imaging.sizes([1.0], signals="vsdi").vsdi, *_PEAK_MS)
-    value = centre(large).item() / centre(imaging.peak).sel(contrast=1).item()
+    small, large = imaging.size_tuning[0].sel(sigma_deg=[0.167, 1]).values
+    value = large / small
     return Measurement(numbers(value, 3), (between(value, 0.85, 1.02),))
 
 
@@ -150,4 +157,4 @@ def _size_cell_population(imaging: ImagingExperiment) -> Measurement:
     pooled, single = (
         (1 - curve.sel(sigma_deg=1) / curve.max("sigma_deg")).mean().item() for curve in imaging.size_tuning
     )
-    return Measurement(numbers([single, pooled]), (exceeds(single, pooled, 0.08),))
+    return Measurement(numbers([single, pooled], 3), (exceeds(single, pooled, 0.08),))

@@ -9,6 +9,7 @@ from popsim.analysis.dominance import mitchell_index, sort_by_dominance
 from popsim.analysis.windows import contrast_responses, subtract_baseline, window_mean
 from popsim.fitting import fit
 from popsim.noise import add_noise
+from popsim.seeds import stream
 from popsim.stimuli import Grating
 from popsim.validation.protocol import Subject
 
@@ -19,7 +20,7 @@ _N_UNITS, _SIZE_MM, _N_PROBES, _N_TRIALS = 60_000, 6.0, 12, 10
 
 
 class ProbeExperiment:
-    """Two animals with twelve penetrations each: 432 sites, near the thesis's 500."""
+    """Twelve penetrations in each animal."""
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
@@ -76,10 +77,16 @@ class ProbeExperiment:
     @cached_property
     def noisy_means(self) -> xr.DataArray:
         """Balanced contrasts: means over ten trials with the default noise, in each phase of the response."""
-        balanced = (each.isel(condition=each.contrast_left == each.contrast_right) for each in self.animals)
-        means = self.pooled(
-            [add_noise(each, "mua_trials", _N_TRIALS).mua_trials.mean("trial") for each in balanced]
-        )
+        sessions: list[xr.DataArray] = []
+        for animal in self.animals:
+            balanced = animal.isel(condition=animal.contrast_left == animal.contrast_right)
+            # Each penetration was a day of its own, so none shares its noise with another.
+            for probe, seed in enumerate(stream(animal.seed, "sessions").integers(2**31, size=_N_PROBES)):
+                own = balanced.isel(site=balanced.site_probe.values == probe)
+                sessions.append(
+                    add_noise(own, "mua_trials", _N_TRIALS, seed=int(seed)).mua_trials.mean("trial")
+                )
+        means = self.pooled(sessions)
         return xr.concat([window_mean(means, *phase) for phase in PHASES_MS], "phase")
 
     def fit(self, data: xr.DataArray, model: str, **options: object) -> xr.Dataset:

@@ -28,7 +28,7 @@ class Subject:
     seed: int
     sampling: float = 1.0
     engine: Engine = field(default_factory=Engine)
-    n_animals: int = 2  # where a paper pooled them
+    n_animals: int = 5  # macaque sheets, pooled as the papers pooled their sessions
 
     def animal(self, n_units: int, size_mm: float, number: int = 0) -> xr.Dataset:
         seed = int(stream(self.seed, "animal", number).integers(2**31))

@@ -1,4 +1,4 @@
-"""The presets against the published findings, and against plain physiology, on a seed that calibration never saw."""
+"""The presets against the published findings and plain physiology, on a seed that calibration never used."""
 
 import csv
 
@@ -49,6 +49,10 @@ def test_a_preset_is_physiological(preset):
 def test_no_contrast_size_or_plaid_runs_away(preset):
     population = popsim.make_population(preset, n_units=3000, size_mm=4)
     plaids = popsim.Plaid(
-        contrast=[0.05, 0.3, 1], mask_contrast=[0, 1], mask_angle_deg=[0, 90], diameter_deg=[0.5, 2, 50], drift_hz=[0, 4]
+        contrast=[0.05, 0.3, 1],
+        mask_contrast=[0, 1],
+        mask_angle_deg=[0, 90],
+        diameter_deg=[0.5, 2, 50],
+        drift_hz=[0, 4],
     )
     assert popsim.simulate(population, plaids, "mua").mua.max() < 500
