@@ -12,7 +12,6 @@ import popsim
 from benchmarks.circuit import N_UNITS, experiment
 from benchmarks.timing import best_times
 from popsim.engine.inputs import WeightBank, views_of
-from popsim.engine.kernels.advance import advance
 from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.cortex import advance_row
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
@@ -91,9 +90,6 @@ def main() -> None:
     half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
     working_set[:] = 1
     jobs = {
-        "whole kernel": partial(
-            advance, circuit, pools, readout, inputs, state, band, 0, N_STEPS, np.zeros(1, np.int64)
-        ),
         "afferents": partial(_afferents, circuit, inputs, state, band),
         "cortex": partial(_cortex, circuit, readout, state, band),
         "multiply": partial(_throughput(lambda x, k: x * k + k), half),
@@ -102,7 +98,7 @@ def main() -> None:
         "read": partial(_read, working_set),
     }
     seconds, _ = best_times(jobs, rounds=15)
-    taken = {name: seconds[name] / (N_STEPS * LANES * layout.n_packets) for name in list(jobs)[:3]}
+    taken = {name: seconds[name] / (N_STEPS * LANES * layout.n_packets) for name in ("afferents", "cortex")}
     limits = {
         "multiplier limit": MULTIPLIES * seconds["multiply"] / REPEATS / LANES,
         "divider limit": (DIVIDES * seconds["divide"] + ROOTS * seconds["root"]) / REPEATS / LANES,

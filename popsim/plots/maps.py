@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 _WINDOW_MM = 5.0
 _PIXELS = 160
-_NEIGHBOURS = 6
+_NEIGHBOURS = 40  # dominance scatters widely from unit to unit
+_ORIENTATION_NEIGHBOURS = 6
 
 
 def draw_maps(dominance_axes: Axes, orientation_axes: Axes, population: xr.Dataset) -> None:
@@ -22,7 +23,9 @@ def draw_maps(dominance_axes: Axes, orientation_axes: Axes, population: xr.Datas
         return population[name].broadcast_like(population.x_mm).values[nearest]
 
     dominance = nearby("ocular_dominance").mean(axis=-1)
-    doubled = np.exp(2j * np.radians(nearby("preferred_orientation_deg"))).mean(axis=-1)
+    doubled = np.exp(
+        2j * np.radians(nearby("preferred_orientation_deg")[..., :_ORIENTATION_NEIGHBOURS])
+    ).mean(axis=-1)
     orientation = np.degrees(np.angle(doubled)) / 2 % 180
     limit = max(np.abs(dominance).max(), 0.01)
     for axes, values, colours, limits, title, label in (

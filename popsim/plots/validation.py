@@ -66,7 +66,7 @@ def _mitchell(probes: ProbeExperiment) -> Figure:
             additivity.contrast, additivity.sel(site_layer=layer), "o-", color=colour, label=layer
         )
     curves.set(title="Binocular contrast response", xlabel="contrast", ylabel="response / largest")
-    summation.set(title="Summation falls with contrast", xlabel="contrast", ylabel="both / (left + right)")
+    summation.set(title="Summation by layer", xlabel="contrast", ylabel="both / (left + right)")
     summation.set_xticks(additivity.contrast, [f"{each:g}" for each in additivity.contrast.values])
     summation.minorticks_off()
 
@@ -135,6 +135,8 @@ def _truchard(cat: cat_findings.CatExperiment) -> Figure:
         gains.loglog(gain.contrast, gain.mean("unit"), "o-", color=colour, markeredgecolor=BLACK, label=site)
         slopes.plot(cells.dominance, cells[f"{site}_slope"], ".", color=colour, label=site)
         slopes.axhline(published, color=colour, linestyle=":", label="published mean")
+    gains.set_xticks(cells.contrast, [f"{each:g}" for each in cells.contrast.values])
+    gains.set_xticks([], minor=True)
     gains.plot([0.05, 0.05], [5.0, 1.2], **_PUBLISHED)
     gains.set(title="Simple cells' gains", xlabel="contrast in the varied eye", ylabel="gain / that at 0.5")
     slopes.set(
