@@ -87,7 +87,7 @@ def test_choices_in_one_group_are_drawn_by_row():
 @pytest.mark.parametrize("change", [{"dominance_bias": 0.6}, {"eye_gain_right": 0.3}])
 def test_deprivation_and_amblyopia_weaken_one_eye(change):
     def right_over_left(parameters):
-        rate = popsim.simulate(make_population(n_units=3000, parameters=parameters), GRATING).rate
+        rate = popsim.simulate(make_population(n_units=40_000, parameters=parameters), GRATING).rate
         blank, right, left, _ = rate.mean(["unit", "time"]).values
         return (right - blank) / (left - blank)
 
