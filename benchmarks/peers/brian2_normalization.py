@@ -59,7 +59,7 @@ def main(problem_file: str, out_file: str, threads: str) -> None:
         "u_rest": p["floor"],
         "pool_weight": p["pool_weight"],
     }
-    constants |= {"rate_v": p["potential_rate"], "rate_a": p["modulator_rate"]}
+    constants |= {"steps_v": p["potential_steps"], "steps_a": p["modulator_steps"]}
     corners = {f"corner{k}": offset for k, offset in enumerate((0, 1, n_nodes, n_nodes + 1))}
     lines = [f"{name} : 1 (constant)" for name in constants] + [f"{name} : 1 (linked)" for name in corners]
     units = b2.NeuronGroup(len(p["x"]), "\n".join([*lines, "v : 1", "a : 1", "energy : 1"]))
@@ -75,9 +75,9 @@ def main(problem_file: str, out_file: str, threads: str) -> None:
         below = corner0 + fx * (corner1 - corner0)
         u = u_rest + pool_weight * clip(below + fy * (corner2 + fx * (corner3 - corner2) - below), 0, inf)
         root = sqrt(u)
-        a += rate_a * (root - a * (1 - root)) / clip(1 + 0.5 * rate_a * (1 - root), 0.1, inf)
+        a += (root - a * (1 - root)) / clip(steps_a + 0.5 * (1 - root), 0.05, inf)
         energy = v * v * u
-        v += rate_v * (onset(t) * z * (1 + a) - a * v) / (1 + a + 0.5 * rate_v * a)
+        v += (onset(t) * z * (1 + a) - a * v) / ((1 + a) * steps_v + 0.5 * a)
         """,
         when="start",
     )

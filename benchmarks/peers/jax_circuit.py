@@ -42,19 +42,18 @@ def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
 def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.Array]:
     *eyes, binocular, before = state
     seen = [unit["eyes"][eye]["pool"] * signal[2, eye] for eye in (0, 1)]
-    for eye, (real, imaginary, suppression, adapted) in enumerate(eyes):
+    for eye, (real, imaginary, lagging, adapted) in enumerate(eyes):
         own, along, across = unit["eyes"][eye], signal[0, eye], signal[1, eye]
-        target = own["other_pool"] * seen[1 - eye] / (1 + unit["saturation"] * seen[1 - eye])
-        pool = own["own_pool"] * seen[eye] + target + (suppression - target) * unit["lag_mean"]
-        change = (pool - adapted) * unit["adaptation_rate"]
-        conductance = unit["rest"] + pool + unit["adaptation"] * (adapted + 0.5 * change)
-        boost = 1 + 0.5 * conductance
-        decay = 1 / (1 + conductance * boost)
+        other = seen[1 - eye] / (1 + unit["saturation"] * seen[1 - eye])
+        pool = own["own_pool"] * seen[eye] + own["other_lagging"] * lagging + own["other_now"] * other
+        half_conductance = unit["rest"] + unit["adapted_share"] * adapted + unit["pool_share"] * pool
+        boost = 1 + half_conductance
+        decay = 0.5 / (0.5 + half_conductance * boost)
         eyes[eye] = (
             (real + (own["cos"] * along - own["sin"] * across) * boost) * decay,
             (imaginary + (own["mirrored_cos"] * across + own["mirrored_sin"] * along) * boost) * decay,
-            target + (suppression - target) * unit["lag_decay"],
-            adapted + change,
+            unit["lag_decay"] * lagging + other,
+            adapted + unit["adaptation_rate"] * (pool - adapted),
         )
     real, imaginary = eyes[0][0] + eyes[1][0], eyes[0][1] + eyes[1][1]
     amplitude = jnp.sqrt(real * real + imaginary * imaginary)
@@ -76,10 +75,9 @@ def _cortex(unit: dict, state: tuple, current: jax.Array, fields: jax.Array, lay
         mean, cos, sin = (read(fields[layer - 1, channel]) for channel in (1, 2, 3))
         current += unit["feedforward_weight"] * jnp.maximum(mean + unit["cos"] * cos + unit["sin"] * sin, 0)
     u = unit["floor"] + unit["pool_weight"] * jnp.maximum(read(fields[layer, 0]), 0)
-    root, rate = jnp.sqrt(u), unit["modulator_rate"]
-    a = a + rate * (root - a * (1 - root)) / jnp.maximum(1 + 0.5 * rate * (1 - root), 0.1)
-    rate = unit["potential_rate"]
-    stepped = v + rate * (current * (1 + a) - a * v) / (1 + a + 0.5 * rate * a)
+    root = jnp.sqrt(u)
+    a = a + (root - a * (1 - root)) / jnp.maximum(unit["modulator_steps"] + 0.5 * (1 - root), 0.05)
+    stepped = v + (current * (1 + a) - a * v) / ((1 + a) * unit["potential_steps"] + 0.5 * a)
     passed = (v * v * u, stepped, stepped * unit["cos"], stepped * unit["sin"])
     return (stepped, a), jnp.stack([each.sum(axis) for each in passed])
 

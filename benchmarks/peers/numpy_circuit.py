@@ -14,7 +14,6 @@ class _Layer:
         units, n = problem.layers[index], problem.n_cells
         self.unit = {name: values[units] for name, values in problem.unit.items()}
         self.eye = {name: values[:, units].copy() for name, values in problem.eye.items()}
-        self.half_rate = self.unit["adaptation_rate"] / 2
         cell, x, y = problem.cell[units], self.unit["x"], self.unit["y"]
         self.occupied, self.first_in_cell = np.unique(cell, return_index=True)
         nodes = (cell + cell // n)[:, None] + [0, 1, n + 1, n + 2]
@@ -26,7 +25,7 @@ class _Layer:
 
     def rest(self) -> None:
         count, root = len(self.unit["x"]), np.sqrt(self.unit["floor"])
-        self.real, self.imaginary, self.suppression, self.adapted = np.zeros((4, 2, count), np.float32)
+        self.real, self.imaginary, self.lagging, self.adapted = np.zeros((4, 2, count), np.float32)
         self.binocular, self.output, self.v = np.zeros((3, count), np.float32)
         self.a = root / (1 - root)
         self.passed = np.empty((4, count), np.float32)
@@ -34,28 +33,26 @@ class _Layer:
     def afferents(self, signal: NDArray) -> NDArray:
         unit, eye, (along, across, magnitude) = self.unit, self.eye, signal[:, :, None]
         seen = eye["pool"] * magnitude
-        target = eye["other_pool"] * seen[::-1]
-        target /= 1 + unit["saturation"] * seen[::-1]
-        self.suppression -= target
+        other = seen[::-1] / (1 + unit["saturation"] * seen[::-1])
         pool = eye["own_pool"] * seen
-        pool += target
-        pool += self.suppression * unit["lag_mean"]
-        self.suppression *= unit["lag_decay"]
-        self.suppression += target
-        half_change = pool - self.adapted
-        half_change *= self.half_rate
-        self.adapted += half_change
-        pool += unit["rest"]
-        pool += unit["adaptation"] * self.adapted
-        self.adapted += half_change
-        boost = 0.5 * pool
-        boost += 1
-        pool *= boost
-        pool += 1
+        pool += eye["other_lagging"] * self.lagging
+        pool += eye["other_now"] * other
+        self.lagging *= unit["lag_decay"]
+        self.lagging += other
+        half_conductance = unit["pool_share"] * pool
+        half_conductance += unit["rest"]
+        half_conductance += unit["adapted_share"] * self.adapted
+        pool -= self.adapted
+        pool *= unit["adaptation_rate"]
+        self.adapted += pool
+        boost = half_conductance + 1
+        half_conductance *= boost
+        half_conductance += 0.5
+        decay = 0.5 / half_conductance
         self.real += (eye["cos"] * along - eye["sin"] * across) * boost
-        self.real /= pool
+        self.real *= decay
         self.imaginary += (eye["mirrored_cos"] * across + eye["mirrored_sin"] * along) * boost
-        self.imaginary /= pool
+        self.imaginary *= decay
 
         real, imaginary = self.real[0] + self.real[1], self.imaginary[0] + self.imaginary[1]
         amplitude = np.sqrt(real * real + imaginary * imaginary)
@@ -72,11 +69,11 @@ class _Layer:
             current += unit["feedforward_weight"] * np.maximum(self.read_feedforward @ feedforward.ravel(), 0)
         u = unit["floor"] + unit["pool_weight"] * np.maximum(self.read @ pool.ravel(), 0)
         root = np.sqrt(u)
-        leak, rate = 1 - root, unit["modulator_rate"]
-        a += rate * (root - a * leak) / np.maximum(1 + 0.5 * rate * leak, 0.1)
+        leak = 1 - root
+        a += (root - a * leak) / np.maximum(unit["modulator_steps"] + 0.5 * leak, 0.05)
         np.multiply(v * v, u, out=self.passed[0])
-        boost, rate = 1 + a, unit["potential_rate"]
-        v += rate * (current * boost - a * v) / (boost + 0.5 * rate * a)
+        boost = 1 + a
+        v += (current * boost - a * v) / (boost * unit["potential_steps"] + 0.5 * a)
         self.passed[1] = v
         np.multiply(v, unit["cos"], out=self.passed[2])
         np.multiply(v, unit["sin"], out=self.passed[3])

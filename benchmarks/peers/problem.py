@@ -76,7 +76,7 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],
         cell=np.repeat(np.tile(np.arange(n * n), N_LAYERS), layout.counts.transpose(1, 0, 2).ravel()),
         n_cells=n,
-        signal=np.concatenate([inputs.left_signal, inputs.right_signal], axis=2).transpose(1, 0, 3, 2).copy(),
+        signal=np.concatenate([inputs.left_signal, inputs.right_signal], axis=1).transpose(2, 0, 3, 1).copy(),
         blur=blur,
         scale=pools.scale.reshape(N_LAYERS, n_nodes, -1, CHANNELS)[:, :, :n_nodes]
         .transpose(0, 3, 1, 2)

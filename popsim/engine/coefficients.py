@@ -1,5 +1,7 @@
 """Turn the units' parameters into the kernels' per-step coefficients. Stages are switched off here."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,13 @@ from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
 
 _B0 = 0.2  # Heeger & Zemlianova (2020)
+
+
+class _Lag(NamedTuple):
+    """The share of interocular suppression's distance from its target that is left."""
+
+    decay: NDArray  # after a step
+    mean: NDArray  # on average during it
 
 
 def input_gain(units: Units) -> float:
@@ -24,14 +33,16 @@ def eye_weight(units: Units, eye: str) -> NDArray:
 
 def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
     afferent = aligned_zeros(layout.n_packets, AFFERENT)
-    for name, values in _afferent(units, dt_ms).items():
+    lag = _lag(units, dt_ms)
+    for name, values in _afferent(units, dt_ms, lag).items():
         afferent[name] = layout.packed(values)
     for eye, other in (EYES, EYES[::-1]):
-        own_pool, other_pool = _wiring(units, eye, other)
-        afferent[eye]["own_pool"] = layout.packed(own_pool * dt_ms / units["tau_monocular_ms"])
-        afferent[eye]["other_pool"] = layout.packed(other_pool * dt_ms / units["tau_monocular_ms"])
+        for name, values in _eye(units, eye, other, dt_ms, lag).items():
+            afferent[eye][name] = layout.packed(values)
     cortex = Cortex(
-        **{name: layout.packed(each).ravel() for name, each in _cortex(units, layout, dt_ms).items()}
+        **{name: layout.packed(each).ravel() for name, each in _cortex(units, layout, dt_ms).items()},
+        # A divisor, so not 0 in spare lanes
+        potential_steps=layout.packed(units["tau_potential_ms"] / dt_ms, spare=1).ravel(),
     )
     leak = np.float32("normalization" in units.sheet.disable)
     return Circuit(layout.cell_start, afferent, cortex, leak, "feedforward" not in units.sheet.disable)
@@ -48,19 +59,38 @@ def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArra
     return own, units["interocular_weight"] * (eye_weight(units, other) if wiring in ("M1", "M4") else 1.0)
 
 
-def _afferent(units: Units, dt_ms: float) -> dict[str, NDArray | float]:
+def _lag(units: Units, dt_ms: float) -> _Lag:
+    steps = np.maximum(units["tau_interocular_ms"] / dt_ms, 1e-9)
+    closed = -np.expm1(-1 / steps)
+    return _Lag(decay=1 - closed, mean=steps * closed)
+
+
+def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> dict[str, NDArray | float]:
+    """The weights of the pool's three parts. `lagging` is a decaying sum, not yet scaled to a mean."""
+    own_pool, other_pool = (each * dt_ms / units["tau_monocular_ms"] for each in _wiring(units, eye, other))
+    return {
+        "own_pool": own_pool,
+        "other_now": other_pool * (1 - lag.mean),
+        "other_lagging": other_pool * lag.mean * (1 - lag.decay),
+    }
+
+
+def _afferent(units: Units, dt_ms: float, lag: _Lag) -> dict[str, NDArray | float]:
     disabled = units.sheet.disable
     adapts = "adaptation" not in disabled
     rest = 1.0 if "monocular" in disabled else units["monocular_semisaturation"]
     weight = 1.0 if "feedforward" in disabled else units["afferent_weight"]
-    lag_steps = np.maximum(units["tau_interocular_ms"] / dt_ms, 1e-9)
+    rate = -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) * adapts
+    # Mid-step, adaptation has already moved half a step towards the pool.
+    fresh = units["monocular_adaptation"] * rate / 2
     return {
-        "rest": rest * dt_ms / units["tau_monocular_ms"],
+        # These three are halved, since the step needs half of the conductance.
+        "rest": rest * dt_ms / units["tau_monocular_ms"] / 2,
+        "pool_share": (1 + fresh) / 2,
+        "adapted_share": (units["monocular_adaptation"] - fresh) / 2,
+        "adaptation_rate": rate,
         "saturation": units["interocular_saturation"],
-        "lag_decay": np.where(lag_steps > 0.05, np.exp(-1 / lag_steps), 0),
-        "lag_mean": -lag_steps * np.expm1(-1 / lag_steps),
-        "adaptation": units["monocular_adaptation"],
-        "adaptation_rate": -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) * adapts,
+        "lag_decay": lag.decay,
         "complexity": units["complexity"],
         "binocular_adaptation": units["binocular_adaptation"],
         "binocular_rate": -np.expm1(-dt_ms / units["tau_binocular_adaptation_ms"]) * adapts,
@@ -79,6 +109,5 @@ def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray | f
         "feedforward_weight": units["feedforward_weight"] * input_gain(units),
         "pool_weight": units["pool_weight"] * normalizes,
         "floor": (units["semisaturation"] * input_gain(units)) ** 2 * normalizes,
-        "potential_rate": dt_ms / units["tau_potential_ms"],
-        "modulator_rate": dt_ms / units["tau_modulator_ms"],
+        "modulator_steps": units["tau_modulator_ms"] / dt_ms,
     }

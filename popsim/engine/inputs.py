@@ -35,7 +35,7 @@ class WeightBank:
     ) -> None:
         self.units, self.layout, self.clock = units, layout, clock
         self.index = {view: index for index, view in enumerate(views)}
-        self.weights = aligned_zeros((len(self.index), layout.n_packets), WEIGHTS)
+        self.weights = aligned_zeros((max(len(self.index), 1), layout.n_packets), WEIGHTS)
         by_envelope: dict[Envelope, list[View]] = {}
         for view in self.index:
             by_envelope.setdefault(view[0].envelope, []).append(view)
@@ -44,8 +44,11 @@ class WeightBank:
 
     def _fill(self, envelope: Envelope, views: list[View], spread: Callable) -> None:
         units, position = self.units, self.units.visual_position_deg()
-        sigmas = (units["rf_sigma_deg"], units["rf_sigma_deg"] * units["surround_ratio"])
-        field, pool = spread(lambda sigma: envelope.seen_by(*position, sigma).astype(np.float32), sigmas)
+        sigmas = [units["rf_sigma_deg"]]
+        if "monocular" not in units.sheet.disable:
+            sigmas.append(units["rf_sigma_deg"] * units["surround_ratio"])
+        field, *wide = spread(lambda sigma: envelope.seen_by(*position, sigma).astype(np.float32), sigmas)
+        pool = wide[0] if wide else np.zeros_like(field)
         list(spread(lambda view: self._fill_view(view, field, pool), views))
 
     def _fill_view(self, view: View, field: NDArray, pool: NDArray) -> None:
@@ -87,22 +90,27 @@ class WeightBank:
             ]
             for eye in EYES
         )
-        signals = _signals(left + right, edges_ms)
-        same = (signals[:, 1:] == signals[:, :-1]).all(axis=(2, 3))
+        left_signal, right_signal = _signals(left, edges_ms), _signals(right, edges_ms)
+        same = _unchanged(left_signal) & _unchanged(right_signal)
         return Inputs(
             weights=self.weights,
-            left=np.array([self.index[part.pattern, "left"] for part in left], np.int64),
-            right=np.array([self.index[part.pattern, "right"] for part in right], np.int64),
-            left_signal=signals[:, 1:, : len(left)].copy(),
-            right_signal=signals[:, 1:, len(left) :].copy(),
+            left=np.array([self.index[part.pattern, "left"] for part in left] or [0], np.int64),
+            right=np.array([self.index[part.pattern, "right"] for part in right] or [0], np.int64),
+            left_signal=left_signal[:, :, 1:].copy(),
+            right_signal=right_signal[:, :, 1:].copy(),
             steady=np.logical_and.reduceat(same, np.arange(0, n_steps, BLOCK_STEPS), axis=1).copy(),
         )
 
 
 def _signals(components: Sequence[Component], edges_ms: NDArray) -> NDArray[np.float32]:
-    signals = np.empty((len(edges_ms), edges_ms.shape[1] - 1, len(components), 3), np.float32)
+    """As (layer, component, step, 3). An eye that is shown nothing gets one silent component."""
+    signals = np.zeros((len(edges_ms), max(len(components), 1), edges_ms.shape[1] - 1, 3), np.float32)
     for index, component in enumerate(components):
-        signal = component.signal(edges_ms)
-        signals[:, :, index] = np.stack([signal.real, signal.imag, np.abs(signal)], axis=-1)
+        signal, own = component.signal(edges_ms), signals[:, index]
+        own[..., 0], own[..., 1], own[..., 2] = signal.real, signal.imag, np.abs(signal)
     signals[np.abs(signals) < NEGLIGIBLE] = 0
     return signals
+
+
+def _unchanged(signals: NDArray) -> NDArray[np.bool_]:
+    return (signals[:, :, 1:] == signals[:, :, :-1]).all(axis=(1, 3))

@@ -34,10 +34,10 @@ class Layout:
         """The first packet of each row, then the number of packets."""
         return np.append(self.cell_start[:, 0, 0], self.n_packets)
 
-    def packed(self, values: ArrayLike) -> NDArray[np.float32]:
+    def packed(self, values: ArrayLike, spare: float = 0.0) -> NDArray[np.float32]:
         """One value per unit, as (packet, lane)."""
-        padded = np.zeros(len(self.slot) + 1, np.float32)
-        padded[:-1] = values
+        padded = np.empty(len(self.slot) + 1, np.float32)
+        padded[:-1], padded[-1] = values, spare
         return padded.take(self.unit, out=aligned_zeros(self.unit.shape), mode="clip")
 
 

@@ -12,6 +12,7 @@ from popsim.engine.kernels.packets import (
     CHANNELS,
     N_LAYERS,
     SEEN,
+    STAGES,
     Band,
     Circuit,
     Pools,
@@ -50,13 +51,17 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
     outputs = _even_cuts(readout.row_start, len(rows) - 1).tolist()
     outputs[0], outputs[-1] = 0, len(readout.row_start) - 1
     deposit_length = pools.scale.shape[2] + pools.taps.shape[1] * CHANNELS
+    most_slots = LANES * int(np.ptp(layout.cell_start, axis=-1).max())
     return [
         Band(
             thread,
             *own_rows,
             *own_outputs,
-            seen=aligned_zeros((2, BLOCK_STEPS), SEEN),
-            u=aligned_zeros(LANES * int(np.ptp(layout.cell_start, axis=-1).max())),
+            others=aligned_zeros((2, BLOCK_STEPS), SEEN),
+            stages=aligned_zeros(BLOCK_STEPS, STAGES),
+            u=aligned_zeros(most_slots),
+            currents=aligned_zeros(most_slots),
+            powers=aligned_zeros(LANES * int(np.diff(readout.tap_start).max())),
             deposits=aligned_zeros(deposit_length),
             fields=aligned_zeros(pools.scale.shape),
             last_input=aligned_zeros(pools.scale.shape),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -105,9 +106,7 @@ def _sheet(population: xr.Dataset) -> Sheet:
 
 def _layer_index(population: xr.Dataset) -> NDArray[np.int8]:
     names = _variable(population, "layer", "unit")
-    index = np.full(len(names), -1, np.int8)
-    for number, layer in enumerate(LAYERS):
-        index[names == layer] = number
+    index = pd.Index(LAYERS, dtype=object).get_indexer(pd.Index(names, dtype=object)).astype(np.int8)
     if (index < 0).any():
         wrong = names[index < 0][0]
         raise FieldError("layer", f"unknown layer '{wrong}'; {suggest(wrong, LAYERS)}")

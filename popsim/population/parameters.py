@@ -37,10 +37,10 @@ class Parameter:
         # Compared in the precision that is stored, so that a value at its limit stays valid.
         with np.errstate(over="ignore"):
             stored = array.astype(np.float32, copy=False)
-        valid = (stored >= np.float32(self.low)) & (stored <= np.float32(self.high))
-        if not valid.all():
+        low, high = np.float32(self.low), np.float32(self.high)
+        if stored.size and not low <= stored.min() <= stored.max() <= high:
             units = "" if self.units == "1" else f" {self.units}"
-            wrong = array[~valid].flat[0]
+            wrong = array[~((stored >= low) & (stored <= high))].flat[0]
             raise FieldError(field, f"must be from {self.low:g} to {self.high:g}{units}, not {wrong:g}")
 
 

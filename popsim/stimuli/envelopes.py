@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from popsim.stimuli.disc import share_in_disc
+
 
 class Envelope(Protocol):
     @property
@@ -41,27 +43,21 @@ class Ring:
     inner_diameter_deg: float
 
     def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
-        distance = np.hypot(x_deg - self.x_deg, y_deg - self.y_deg, dtype=float) / sigma_deg
+        x, y, sigma = (
+            np.asarray(each, float) for each in (x_deg - self.x_deg, y_deg - self.y_deg, sigma_deg)
+        )
+        distance = np.sqrt(x * x + y * y) / sigma
         energy = np.ones_like(distance)
         if self.diameter_deg is not None:
-            energy = _share_in_disc(distance, self.diameter_deg / 2 / sigma_deg.astype(float))
+            energy = share_in_disc(distance, self.diameter_deg / 2 / sigma)
         if self.inner_diameter_deg:
-            energy -= _share_in_disc(distance, self.inner_diameter_deg / 2 / sigma_deg.astype(float))
+            energy -= share_in_disc(distance, self.inner_diameter_deg / 2 / sigma)
         return np.sqrt(np.maximum(energy, 0))
 
     def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
         farthest = math.hypot(abs(self.x_deg) + half_x_deg, abs(self.y_deg) + half_y_deg)
         nearest = _distance_outside(self, half_x_deg, half_y_deg)
         return 2 * nearest < (self.diameter_deg or math.inf) and 2 * farthest > self.inner_diameter_deg
-
-
-def _share_in_disc(distance: NDArray, radius: NDArray) -> NDArray:
-    """The mass of a unit Gaussian inside a disc, which is a noncentral chi-square probability."""
-    # The series is slow for a disc much larger than the field, where the edge is nearly straight.
-    share = special.ndtr(radius - distance - 0.5 / np.maximum(radius, 1))
-    curved = (radius < 50) & (distance < radius + 9)
-    share[curved] = special.chndtr(radius[curved] ** 2, 2, distance[curved] ** 2)
-    return share
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def _entry(source_checksum: int) -> Callable[..., tuple[int, int]]:
                         runaway = min(runaway, layer)
                     filter_along_x(pools, layer, band.deposits, pad, blurred[layer, row])
                 if step >= -1:
-                    sum_rates(readout, state, row)
+                    sum_rates(readout, state, band, row)
             if runaway < N_LAYERS:
                 return step, runaway
             if not meet(state.arrivals, band.thread, stop):

@@ -6,15 +6,15 @@ The steps are trapezoidal and the modulator runs half a step behind, which makes
 
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import CHANNELS, Band, Circuit, Cortex, Readout, State
+from popsim.engine.kernels.packets import CHANNELS, N_LAYERS, Band, Circuit, Cortex, Readout, State
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
     all_below,
     compiled,
-    flushed,
     load_at,
     maximum,
+    rectified,
     splat,
     splat_at,
     sqrt,
@@ -40,18 +40,32 @@ def _at(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
 
 
 @compiled
-def _read_pool(units: Cortex, starts: NDArray, field: NDArray, u: NDArray) -> None:
-    first = starts[0] * LANES
+def _step_modulators(
+    units: Cortex, starts: NDArray, field: NDArray, u: NDArray, modulator: NDArray
+) -> Vector:
+    """Read the pool into `u` and step the modulators. Returns the largest in each lane."""
+    largest, first = splat(0.0), starts[0] * LANES
     for column in range(len(starts) - 1):
         pool = _patch(field, column * CHANNELS, len(field))
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
             pooled = maximum(_at(pool, load_at(units.x, slot), load_at(units.y, slot)), 0.0)
-            store_at(u, slot - first, load_at(units.floor, slot) + load_at(units.pool_weight, slot) * pooled)
+            own_u = load_at(units.floor, slot) + load_at(units.pool_weight, slot) * pooled
+            store_at(u, slot - first, own_u)
+            a, root = load_at(modulator, slot), sqrt(own_u)
+            leak = 1.0 - root
+            # The floor keeps a runaway growing, where the trapezoid would change its sign.
+            a = a + (root - a * leak) / maximum(load_at(units.modulator_steps, slot) + 0.5 * leak, 0.05)
+            store_at(modulator, slot, a)
+            largest = maximum(largest, a)
+    return largest
 
 
 @compiled
-def _add_feedforward(units: Cortex, starts: NDArray, field: NDArray, currents: NDArray) -> None:
+def _add_feedforward(
+    units: Cortex, starts: NDArray, field: NDArray, drive: NDArray, currents: NDArray
+) -> None:
+    first = starts[0] * LANES
     for column in range(len(starts) - 1):
         node, length = column * CHANNELS, len(field)
         mean = _patch(field, node + 1, length)
@@ -61,24 +75,41 @@ def _add_feedforward(units: Cortex, starts: NDArray, field: NDArray, currents: N
             x, y = load_at(units.x, slot), load_at(units.y, slot)
             cos, sin = load_at(units.cos, slot), load_at(units.sin, slot)
             tuned = maximum(_at(mean, x, y) + cos * _at(by_cos, x, y) + sin * _at(by_sin, x, y), 0.0)
-            store_at(
-                currents, slot, load_at(currents, slot) + load_at(units.feedforward_weight, slot) * tuned
-            )
+            current = load_at(drive, slot - first) + load_at(units.feedforward_weight, slot) * tuned
+            store_at(currents, slot - first, current)
 
 
 @compiled
-def _step_modulators(units: Cortex, starts: NDArray, u: NDArray, modulator: NDArray) -> Vector:
-    """Returns the largest in each lane."""
-    largest, first = splat(0.0), starts[0] * LANES
-    for packet in range(starts[0], starts[-1]):
-        slot = packet * LANES
-        root, rate = sqrt(load_at(u, slot - first)), load_at(units.modulator_rate, slot)
-        a, leak = load_at(modulator, slot), rate - rate * root
-        # The floor keeps a runaway growing, where the trapezoid would change its sign.
-        a = a + (rate * root - a * leak) / maximum(1.0 + 0.5 * leak, 0.1)
-        store_at(modulator, slot, a)
-        largest = maximum(largest, a)
-    return largest
+def _step_potentials(
+    circuit: Circuit,
+    state: State,
+    starts: NDArray,
+    u: NDArray,
+    currents: NDArray,
+    deposits: NDArray,
+    feeds_forward: bool,
+    sum_potential: bool,
+) -> None:
+    units, first = circuit.cortex, starts[0] * LANES
+    for column in range(len(starts) - 1):
+        energy = total = total_cos = total_sin = splat(0.0)
+        for packet in range(starts[column], starts[column + 1]):
+            slot = packet * LANES
+            v, a = load_at(state.potential, slot), load_at(state.modulator, slot)
+            boost, leak = 1.0 + a, a + circuit.leak
+            slowness = boost * load_at(units.potential_steps, slot) + 0.5 * leak
+            change = (boost * load_at(currents, slot - first) - leak * v) / slowness
+            stepped = rectified(v + change)
+            store_at(state.potential, slot, stepped)
+
+            energy = energy + v * v * load_at(u, slot - first)
+            if feeds_forward:
+                total = total + stepped
+                total_cos = total_cos + stepped * load_at(units.cos, slot)
+                total_sin = total_sin + stepped * load_at(units.sin, slot)
+            if sum_potential:
+                store_at(state.sums, slot, load_at(state.sums, slot) + (v + 0.5 * change))
+        store_sums(deposits, column * CHANNELS, energy, total, total_cos, total_sin)
 
 
 @compiled
@@ -89,37 +120,25 @@ def advance_row(
 
     `step` counts within the block. Returns False if the layer has run away.
     """
-    units, starts, currents = circuit.cortex, circuit.cell_start[row, layer], state.drive[step]
-    _read_pool(units, starts, band.fields[layer, row], band.u)
-    if layer > 0 and circuit.feeds_forward:
-        _add_feedforward(units, starts, band.fields[layer - 1, row], currents)
-    largest = _step_modulators(units, starts, band.u, state.modulator)
+    units, starts = circuit.cortex, circuit.cell_start[row, layer]
+    largest = _step_modulators(units, starts, band.fields[layer, row], band.u, state.modulator)
 
-    sums, n_slots, first = state.sums, len(state.potential), starts[0] * LANES
-    for column in range(len(starts) - 1):
-        energy = total = total_cos = total_sin = splat(0.0)
-        for packet in range(starts[column], starts[column + 1]):
-            slot = packet * LANES
-            v, a, current = (
-                load_at(state.potential, slot),
-                load_at(state.modulator, slot),
-                load_at(currents, slot),
-            )
-            rate = load_at(units.potential_rate, slot)
-            boost, leak = 1.0 + a, rate * (a + circuit.leak)
-            change = (rate * current * boost - leak * v) / (boost + 0.5 * leak)
-            stepped = flushed(v + change)
-            store_at(state.potential, slot, stepped)
+    first, end = starts[0] * LANES, starts[-1] * LANES
+    currents = state.drive[step, first:]
+    if circuit.feeds_forward and layer > 0:
+        _add_feedforward(units, starts, band.fields[layer - 1, row], currents, band.currents)
+        currents = band.currents
+    if readout.sum_current:
+        sums = state.sums[len(state.potential) + first :]
+        for at in range(0, end - first, LANES):
+            store_at(sums, at, load_at(sums, at) + load_at(currents, at))
 
-            energy = energy + v * v * load_at(band.u, slot - first)
-            total = total + stepped
-            total_cos, total_sin = (
-                total_cos + stepped * load_at(units.cos, slot),
-                total_sin + stepped * load_at(units.sin, slot),
-            )
-            if readout.sum_potential:
-                store_at(sums, slot, load_at(sums, slot) + (v + 0.5 * change))
-            if readout.sum_current:
-                store_at(sums, n_slots + slot, load_at(sums, n_slots + slot) + current)
-        store_sums(band.deposits, (pad + column) * CHANNELS, energy, total, total_cos, total_sin)
+    deposits, feeds_forward = band.deposits[pad * CHANNELS :], circuit.feeds_forward and layer < N_LAYERS - 1
+    # Constant flags give each case a loop of its own, without their branches.
+    if readout.sum_potential:
+        _step_potentials(circuit, state, starts, band.u, currents, deposits, feeds_forward, True)
+    elif feeds_forward:
+        _step_potentials(circuit, state, starts, band.u, currents, deposits, True, False)
+    else:
+        _step_potentials(circuit, state, starts, band.u, currents, deposits, False, False)
     return all_below(largest, RUNAWAY)

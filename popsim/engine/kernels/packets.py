@@ -1,7 +1,7 @@
 """The memory layout of the kernels' arrays.
 
-A packet holds eight units of one layer and one grid cell, one vector per field. Spare lanes hold zeros,
-which stay zero. Packets are ordered by grid row, then layer, then grid column, so that a band of rows is
+A packet holds eight units of one layer and one grid cell, one vector per field. The states of spare lanes
+stay zero. Packets are ordered by grid row, then layer, then grid column, so that a band of rows is
 one run of memory. A unit's slot is 8 * its packet + its lane. Rates are per step: `dt / tau`.
 """
 
@@ -26,16 +26,17 @@ def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
 
 
 WEIGHTS = _packet("cos", "sin", "mirrored_cos", "mirrored_sin", "pool")
-_EYE = _packet("own_pool", "other_pool")
+_EYE = _packet("own_pool", "other_now", "other_lagging")
 AFFERENT = _packet(
-    *("rest", "saturation", "lag_decay", "lag_mean", "adaptation", "adaptation_rate"),
+    *("rest", "pool_share", "adapted_share", "adaptation_rate", "saturation", "lag_decay"),
     *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
     left=_EYE,
     right=_EYE,
 )
-_EYE_STATE = _packet("real", "imaginary", "suppression", "adapted")
+_EYE_STATE = _packet("real", "imaginary", "lagging", "adapted")
 AFFERENT_STATE = _packet("adapted", "output", left=_EYE_STATE, right=_EYE_STATE)
 SEEN = _packet("real", "imaginary", "pool")
+STAGES = _packet("left_conductance", "right_conductance", "real", "imaginary")
 TAP = np.dtype([("slot", np.int32, (LANES,)), *_packet("exponent", "gain", "refractory").descr])
 
 
@@ -57,8 +58,8 @@ class Cortex(NamedTuple):
     feedforward_weight: NDArray
     pool_weight: NDArray
     floor: NDArray  # u at rest
-    potential_rate: NDArray
-    modulator_rate: NDArray
+    potential_steps: NDArray  # tau / dt
+    modulator_steps: NDArray
 
 
 class Circuit(NamedTuple):
@@ -97,9 +98,9 @@ class Inputs(NamedTuple):
     """One condition's components, during one run of steps."""
 
     weights: NDArray  # (pattern, packet)
-    left: NDArray  # (component,): the pattern of each of the left eye's components
+    left: NDArray  # (component,): the pattern of each of the left eye's components, at least one
     right: NDArray
-    left_signal: NDArray  # (layer, step, component, 3): real part, imaginary part, magnitude
+    left_signal: NDArray  # (layer, component, step, 3): real part, imaginary part, magnitude
     right_signal: NDArray
     steady: NDArray  # (layer, block): whether the signals stay as they were in the step before the block
 
@@ -127,8 +128,11 @@ class Band(NamedTuple):
     end_row: int
     first_output: int
     end_output: int
-    seen: NDArray  # (eye, step in block): one packet's input, then its monocular response
+    others: NDArray  # (eye, step in block): what one packet sees of each eye's components after the first
+    stages: NDArray  # (step in block,): what one packet's loops hand to each other
     u: NDArray  # (slot,) for one row of one layer
+    currents: NDArray  # like `u`
+    powers: NDArray  # (tap slot,) for one row
     deposits: NDArray  # (cell * channel,) for one row, with zeros on both sides
     fields: NDArray  # (layer, node row, node * channel)
     last_input: NDArray  # like `fields`

@@ -3,16 +3,25 @@
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import Band, Circuit, Readout, State
-from popsim.engine.kernels.simd import LANES, compiled, gather, load, load_at, power, splat, store_at
+from popsim.engine.kernels.simd import LANES, compiled, exp2, gather, load, load_at, log2, splat, store_at
 
 
 @compiled
-def sum_rates(readout: Readout, state: State, row: int) -> None:
+def sum_rates(readout: Readout, state: State, band: Band, row: int) -> None:
     """Add this step's mean evoked rate to the sums. Few units are tapped, so most never pay for a power."""
+    first, end, powers = readout.tap_start[row], readout.tap_start[row + 1], band.powers
+    # Three short loops keep the processor busier than one long chain of results.
+    for packet in range(first, end):
+        tap = readout.taps[packet]
+        store_at(
+            powers, (packet - first) * LANES, load(tap.exponent) * log2(gather(state.potential, tap.slot))
+        )
+    for at in range(0, (end - first) * LANES, LANES):
+        store_at(powers, at, exp2(load_at(powers, at)))
     first_sum = 2 * len(state.potential)
-    for packet in range(readout.tap_start[row], readout.tap_start[row + 1]):
+    for packet in range(first, end):
         tap, slot = readout.taps[packet], packet * LANES
-        free = load(tap.gain) * power(gather(state.potential, tap.slot), load(tap.exponent))
+        free = load(tap.gain) * load_at(powers, (packet - first) * LANES)
         rate = free / (1.0 + load(tap.refractory) * free)
         mean = 0.5 * (rate + load_at(state.tap_rate, slot))
         store_at(state.tap_rate, slot, rate)

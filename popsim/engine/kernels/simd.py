@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+LINE = 16  # float32 values in a cache line
 # Smaller states are set to zero: as denormals they would slow some processors a hundredfold.
 NEGLIGIBLE = 1e-12
 
@@ -105,13 +106,20 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
     return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y), a, b)
 
 
+def _zero_where_small(builder: Any, size: Any, value: Any) -> Any:
+    small = builder.fcmp_ordered("<", size, _FLOATS([NEGLIGIBLE] * LANES))
+    return builder.select(small, _FLOATS([0.0] * LANES), value)
+
+
 @intrinsic
 def flushed(typing: Any, value: Any) -> Any:
-    def emit(builder: Any, x: Any) -> Any:
-        small = builder.fcmp_ordered("<", _call(builder, "fabs", x), _FLOATS([NEGLIGIBLE] * LANES))
-        return builder.select(small, _FLOATS([0.0] * LANES), x)
+    return _lanewise(lambda builder, x: _zero_where_small(builder, _call(builder, "fabs", x), x), value)
 
-    return _lanewise(emit, value)
+
+@intrinsic
+def rectified(typing: Any, value: Any) -> Any:
+    """A cheaper `flushed`, for what cannot be negative."""
+    return _lanewise(lambda builder, x: _zero_where_small(builder, x, x), value)
 
 
 def _in_all_lanes(comparison: str, *kinds: Any) -> tuple[Any, Callable[..., Any]]:
@@ -153,19 +161,24 @@ def _power_of_two(typing: Any, whole: Any) -> Any:
 
 
 @compiled
-def power(base: Vector, exponent: Vector) -> Vector:
-    """base ** exponent for base >= 0, to about one part in a million, and capped at 2 ** 50."""
-    base = maximum(base, 1e-37)
-    octave = _binary_exponent(base * 1.41421356)
-    mantissa = base * _power_of_two(0.0 - octave)
+def log2(value: Vector) -> Vector:
+    """To about one part in a million, for values >= 0. Zero counts as 1e-37."""
+    value = maximum(value, 1e-37)
+    octave = _binary_exponent(value * 1.41421356)
+    mantissa = value * _power_of_two(0.0 - octave)
     # log2(m) = 2 artanh((m - 1) / (m + 1)) / ln 2, as a series
     t = (mantissa - 1.0) / (mantissa + 1.0)
     t2 = t * t
-    log2 = exponent * (octave + t * (2.88539008 + t2 * (0.96179669 + t2 * (0.57707802 + t2 * 0.41219858))))
+    return octave + t * (2.88539008 + t2 * (0.96179669 + t2 * (0.57707802 + t2 * 0.41219858)))
+
+
+@compiled
+def exp2(exponent: Vector) -> Vector:
+    """To about one part in a million, and capped at 2 ** 50."""
     # Clamped to -127, where _power_of_two gives exactly 0, and to 50
-    log2 = maximum(0.0 - maximum(0.0 - log2, -50.0), -127.0)
-    whole = (log2 + 12582912.0) - 12582912.0  # adding 1.5 * 2 ** 23 rounds to the nearest integer
-    x = (log2 - whole) * 0.69314718
+    exponent = maximum(0.0 - maximum(0.0 - exponent, -50.0), -127.0)
+    whole = (exponent + 12582912.0) - 12582912.0  # adding 1.5 * 2 ** 23 rounds to the nearest integer
+    x = (exponent - whole) * 0.69314718
     series = 1.0 + x * (1.0 + x * (0.5 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     return series * _power_of_two(whole)
 
@@ -233,6 +246,20 @@ def store_sums(typing: Any, array: Any, offset: Any, a: Any, b: Any, c: Any, d: 
         builder.store(sums, _address(context, builder, array, values[0], values[1], sums.type), align=4)
 
     return types.void(array, types.intp, *[_VECTOR] * 4), codegen
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line that will be needed soon. The offset may lie beyond the array."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.gep(builder.bitcast(data, ir.FloatType().as_pointer()), [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # to read, into all levels, as data
+
+    return types.void(array, types.intp), codegen
 
 
 @compiled
