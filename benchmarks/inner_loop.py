@@ -11,24 +11,26 @@ from numba import njit
 import popsim
 from benchmarks.circuit import N_UNITS, experiment
 from benchmarks.timing import best_times
-from popsim.engine.inputs import WeightBank, views_of
+from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.cortex import advance_row
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
 from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
+from popsim.engine.schedule import views_of
 from popsim.engine.trial import make_bands, resting_state
 from popsim.plan import make_plan
 from popsim.population.dataset import read_units
 
-N_STEPS, REPEATS = 256, 1_000_000
+# Short jobs and many rounds, so that on a shared machine each job meets a quiet moment.
+N_STEPS, REPEATS, ROUNDS = 2 * BLOCK_STEPS, 1_000_000, 500
 
-# Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. The feed-forward
-# input, 12 multiplies and 12 bytes, reaches 72% of the units. Afferent arrays move once per block of steps.
-MULTIPLIES = 2 * 20 + 6 + 16 + 0.72 * 12
+# Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. In the macaque,
+# 72% of the units receive feed-forward input and 67% send it. Afferent arrays move once per block of steps.
+MULTIPLIES = 2 * 18 + 6 + 12 + 0.72 * 12 + 0.67 * 2
 DIVIDES, ROOTS = 7, 2
-BYTES = 32 + 16 + 12 + 0.72 * 8 + 4 * (14 + 10 + 2 * 10) / BLOCK_STEPS
+BYTES = 32 + 16 + 8 + 0.72 * 4 + 4 * (16 + 10 + 2 * 10) / BLOCK_STEPS
 
 _loop = partial(njit, error_model="numpy", _nrt=False)
 
@@ -62,15 +64,13 @@ def _read(data: np.ndarray) -> None:
 
 
 @_loop()
-def _afferents(circuit: tuple, inputs: tuple, state: tuple, band: tuple) -> None:
-    for step in range(0, N_STEPS, BLOCK_STEPS):
-        advance_afferents(circuit, inputs, state, band, step, BLOCK_STEPS)
-
-
-@_loop()
-def _cortex(circuit: tuple, readout: tuple, state: tuple, band: tuple) -> None:
+def _step(
+    circuit: tuple, readout: tuple, inputs: tuple, state: tuple, band: tuple, afferents: bool, cortex: bool
+) -> None:
     for step in range(N_STEPS):
-        for row in range(band.end_row):
+        if afferents and step % BLOCK_STEPS == 0:
+            advance_afferents(circuit, inputs, state, band, step, BLOCK_STEPS)
+        for row in range(band.end_row * cortex):
             for layer in range(N_LAYERS):
                 advance_row(circuit, readout, state, band, row, layer, step % BLOCK_STEPS, 0)
 
@@ -81,7 +81,9 @@ def main() -> None:
     layout, (condition,) = make_layout(units, plan.n_cells), plan.conditions
     run = Run(units, layout, plan.clock, [each.sums for each in plan.instruments], threads=1)
     circuit, pools, readout = run.circuit, run.pools, run.readout
-    inputs = WeightBank(units, layout, plan.clock, views_of(condition)).inputs(condition, 200, N_STEPS)
+    bank = WeightBank(units, layout, plan.clock)
+    bank.hold(views_of(condition.components))
+    inputs = bank.inputs(condition.components, 200, N_STEPS)
     state, (band,) = (
         resting_state(circuit, pools, readout, plan.clock.n_bins, 1),
         make_bands(layout, pools, readout, 1),
@@ -89,16 +91,20 @@ def main() -> None:
 
     half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
     working_set[:] = 1
-    jobs = {
-        "afferents": partial(_afferents, circuit, inputs, state, band),
-        "cortex": partial(_cortex, circuit, readout, state, band),
+    step = partial(_step, circuit, readout, inputs, state, band)
+    loops = {
+        "afferents": partial(step, True, False),
+        "cortex": partial(step, False, True),
+        "both": partial(step, True, True),
+    }
+    jobs = loops | {
         "multiply": partial(_throughput(lambda x, k: x * k + k), half),
         "divide": partial(_throughput(lambda x, k: k / x), half),
         "root": partial(_throughput(lambda x, k: sqrt(x)), half),
         "read": partial(_read, working_set),
     }
-    seconds, _ = best_times(jobs, rounds=15)
-    taken = {name: seconds[name] / (N_STEPS * LANES * layout.n_packets) for name in ("afferents", "cortex")}
+    seconds, _ = best_times(jobs, rounds=ROUNDS)
+    taken = {name: seconds[name] / (N_STEPS * LANES * layout.n_packets) for name in loops}
     limits = {
         "multiplier limit": MULTIPLIES * seconds["multiply"] / REPEATS / LANES,
         "divider limit": (DIVIDES * seconds["divide"] + ROOTS * seconds["root"]) / REPEATS / LANES,
@@ -109,11 +115,9 @@ def main() -> None:
     )
     for name, each in (taken | limits).items():
         print(f"{name:18}{each * 1e9:6.2f} ns")
-    print(
-        f"Inner loops / tightest limit: {(taken['afferents'] + taken['cortex']) / max(limits.values()):.2f}"
-    )
+    print(f"Inner loops / tightest limit: {taken['both'] / max(limits.values()):.2f}")
 
-    assembly = "".join(next(iter(loop.inspect_asm().values())) for loop in (_afferents, _cortex))
+    assembly = next(iter(_step.inspect_asm().values()))
     found = Counter(re.findall(r"\bv(?:fn?m(?:add|sub)\d*|mul|div|sqrt)([ps]s)\b.*%([xyz]mm)", assembly))
     print(
         "Multiplies, divides and roots in the x86 assembly:", {" ".join(kind): n for kind, n in found.items()}

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 import popsim
 from benchmarks.commands import measure
 from benchmarks.timing import best_times
@@ -18,15 +20,25 @@ def simulate(population: object, duration_ms: float) -> None:
     popsim.simulate(population, stimulus, record, progress=False)
 
 
-def peak_megabytes(n_units: int, duration_ms: float) -> float:
-    call = f"simulate(popsim.make_population(n_units={n_units}), {duration_ms})"
-    return measure("-c", f"import popsim; from benchmarks.scaling import simulate; {call}")[1]
+def show_movie(population: object, duration_ms: float) -> None:
+    """Every frame has weights of its own."""
+    frames = np.random.default_rng(0).random((round(duration_ms / 20), 4, 4))
+    movie = popsim.ContrastEnvelope(values=frames, pixel_deg=0.5, frame_ms=20)
+    record = popsim.Record(signals="mua", start_ms=duration_ms - 500, end_ms=duration_ms)
+    popsim.simulate(population, movie, record, progress=False)
+
+
+def peak_megabytes(job: str, n_units: int, duration_ms: float) -> float:
+    call = f"{job}(popsim.make_population(n_units={n_units}), {duration_ms})"
+    return measure("-c", f"import popsim; from benchmarks.scaling import {job}; {call}")[1]
 
 
 def main() -> None:
     # Memory first: a child process starts with the peak of its parent.
-    for n_units, duration_ms in ((10**5, DURATION_MS), (10**5, 10 * DURATION_MS), (10**6, DURATION_MS)):
-        print(f"{n_units:9,} units for {duration_ms:6,} ms: {peak_megabytes(n_units, duration_ms):5.0f} MB")
+    runs = [(job, 10**5, times * DURATION_MS) for job in ("simulate", "show_movie") for times in (1, 10)]
+    for job, n_units, duration_ms in [*runs, ("simulate", 10**6, DURATION_MS)]:
+        peak = peak_megabytes(job, n_units, duration_ms)
+        print(f"{job:11}{n_units:9,} units for {duration_ms:6,} ms: {peak:5.0f} MB")
 
     sizes = (10**5, 10**6)
     jobs = {str(n): partial(simulate, popsim.make_population(n_units=n), DURATION_MS) for n in sizes}

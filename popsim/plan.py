@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popsim.engine.inputs import views_of
 from popsim.engine.kernels.packets import N_LAYERS
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import count_cells
 from popsim.engine.options import Clock, make_clock
+from popsim.engine.run import BANK_BYTES, CONDITION_BYTES, most_running
+from popsim.engine.schedule import Timetable
 from popsim.instruments.electrodes import UNIT_SIGNALS, choose_units, electrodes
 from popsim.instruments.field_potential import FIELD_SIGNALS, field_potentials
 from popsim.instruments.imaging import camera, check_camera, pixel_axes
@@ -27,8 +28,8 @@ from popsim.threads import thread_count
 
 _TAIL_MS = 100.0
 _PROBE_SIGNALS = {"mua", *FIELD_SIGNALS}
-# Working memory in bytes per unit: shared, for each running condition, and for each pattern in one.
-_SHARED_BYTES, _CONDITION_BYTES, _PATTERN_BYTES = 300, 140, 25
+# Working memory in bytes per unit: shared, and for each pattern that is in use.
+_SHARED_BYTES, _PATTERN_BYTES = 310, 25
 # Per cell of the pool grid for each thread, per recorded unit, and per pair of a contact and a unit.
 _CELL_BYTES, _RECORDED_BYTES, _PAIR_BYTES = 250, 300, 70
 
@@ -78,8 +79,9 @@ def make_plan(spec: Spec, units: Units) -> Plan:
     # Packets are rarely full, so where units are sparse each takes the room of several.
     n_slots = min(LANES * len(units), len(units) + LANES * N_LAYERS * n_cells**2 // 2)
     other = _CELL_BYTES * n_cells**2 * threads + _RECORDED_BYTES * len(chosen) + _PAIR_BYTES * n_pairs
-    _check_fits(conditions, n_slots, other, sum(n_samples.values()), trials, min(threads, len(conditions)))
     clock = make_clock(spec.engine, units, record.start_ms, record.step_ms, n_bins, onset_ms)
+    engine, n_running = _engine_bytes(conditions, units, clock, n_slots, threads)
+    _check_fits(len(conditions), engine + other, sum(n_samples.values()), trials, n_running)
 
     instruments = electrodes(signals, units, chosen) if n_unit_signals else []
     if _PROBE_SIGNALS.intersection(signals):
@@ -117,20 +119,26 @@ def _check_on_sheet(conditions: Sequence[Condition], sheet: Sheet) -> None:
             )
 
 
+def _engine_bytes(
+    conditions: Sequence[Condition], units: Units, clock: Clock, n_slots: int, threads: int
+) -> tuple[float, int]:
+    """The engine's working memory, and how many conditions it has under way at once."""
+    busiest = max(conditions, key=lambda condition: len(condition.components))
+    pattern_bytes = n_slots * _PATTERN_BYTES
+    all_fit = len(busiest.components) * pattern_bytes <= BANK_BYTES
+    n_running = min(threads if all_fit else most_running(n_slots, threads), len(conditions))
+    at_once = Timetable(busiest, clock, units.shared["latency_ms"]).most_components()
+    n_components = sum(len(condition.components) for condition in conditions)
+    weights = max(min(n_components * pattern_bytes, BANK_BYTES), at_once * pattern_bytes)
+    return n_slots * (_SHARED_BYTES + CONDITION_BYTES * n_running) + weights, n_running
+
+
 def _check_fits(
-    conditions: Sequence[Condition],
-    n_slots: int,
-    other_bytes: float,
-    n_samples: float,
-    trials_bytes: float,
-    n_running: int,
+    n_conditions: int, working: float, n_samples: float, trials_bytes: float, n_running: int
 ) -> None:
-    n_patterns = max(len(views_of(condition)) for condition in conditions)
-    per_slot = _SHARED_BYTES + _CONDITION_BYTES * n_running + _PATTERN_BYTES * n_patterns
-    working = n_slots * per_slot + other_bytes
-    check_memory("population.n_units", "the simulation", working, "use fewer units, threads or movie frames")
+    check_memory("population.n_units", "the simulation", working, "use fewer units or threads")
     # A running condition holds its samples up to three times: summed, arranged and in the result.
-    result = 4 * n_samples * (1 + 2 * n_running / len(conditions))
+    result = 4 * n_samples * (1 + 2 * n_running / n_conditions)
     remedy = "lower max_units or end_ms, raise step_ms or pixel_mm, or use fewer conditions"
     check_memory("record", "the result", working + result, remedy)
     check_memory("record.n_trials", "the trials", result + trials_bytes, f"use fewer trials, or {remedy}")

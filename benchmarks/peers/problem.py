@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from popsim.engine.coefficients import make_circuit
-from popsim.engine.inputs import WeightBank, views_of
+from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.packets import CHANNELS, N_LAYERS
 from popsim.engine.layout import make_layout
 from popsim.engine.pools import make_pools
+from popsim.engine.schedule import views_of
 from popsim.plan import make_plan
 from popsim.population.dataset import read_units
 from popsim.spec import Spec
@@ -45,7 +46,9 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     plan = make_plan(spec, units)
     layout, clock, (condition,) = make_layout(units, plan.n_cells), plan.clock, plan.conditions
     circuit, pools = make_circuit(units, layout, clock.dt_ms), make_pools(units, layout, clock.dt_ms)
-    inputs = WeightBank(units, layout, clock, views_of(condition)).inputs(condition, 0, clock.end_step)
+    bank = WeightBank(units, layout, clock)
+    bank.hold(views_of(condition.components))
+    inputs = bank.inputs(condition.components, 0, clock.end_step)
 
     order = np.lexsort((layout.slot, units.layer))
     ends = np.cumsum(np.bincount(units.layer)).tolist()

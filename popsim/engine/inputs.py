@@ -1,6 +1,6 @@
 """What each unit sees of a stimulus: weights computed once per pattern, and signals in time."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,15 +10,10 @@ from popsim.engine.kernels.packets import BLOCK_STEPS, WEIGHTS, Inputs, aligned_
 from popsim.engine.kernels.simd import NEGLIGIBLE
 from popsim.engine.layout import Layout
 from popsim.engine.options import Clock
+from popsim.engine.schedule import View
 from popsim.population.dataset import Units
-from popsim.stimuli.components import EYES, Component, Condition, Pattern
+from popsim.stimuli.components import EYES, Component
 from popsim.stimuli.envelopes import Envelope
-
-View = tuple[Pattern, str]  # a pattern, and the eye that sees it
-
-
-def views_of(condition: Condition) -> set[View]:
-    return {(component.pattern, component.eye) for component in condition.components if component.contrast}
 
 
 def orientation_tuning(units: Units, orientation_deg: float) -> NDArray:
@@ -28,16 +23,22 @@ def orientation_tuning(units: Units, orientation_deg: float) -> NDArray:
 
 
 class WeightBank:
-    """The weights of a batch of conditions. Contrast and phase are not in them, so conditions share them."""
+    """The weights of the views in use. Contrast and phase are not in them, so conditions share them."""
 
-    def __init__(
-        self, units: Units, layout: Layout, clock: Clock, views: Iterable[View], spread: Callable = map
-    ) -> None:
+    def __init__(self, units: Units, layout: Layout, clock: Clock) -> None:
         self.units, self.layout, self.clock = units, layout, clock
-        self.index = {view: index for index, view in enumerate(views)}
-        self.weights = aligned_zeros((max(len(self.index), 1), layout.n_packets), WEIGHTS)
+        self.index: dict[View, int] = {}
+        self.weights = aligned_zeros((1, layout.n_packets), WEIGHTS)
+
+    def hold(self, views: set[View], spread: Callable = map) -> None:
+        """Compute the views that are missing, in the places of those that are no longer needed."""
+        if len(views) > len(self.weights):
+            self.index, self.weights = {}, aligned_zeros((len(views), self.layout.n_packets), WEIGHTS)
+        self.index = {view: place for view, place in self.index.items() if view in views}
+        free = set(range(len(self.weights))).difference(self.index.values())
         by_envelope: dict[Envelope, list[View]] = {}
-        for view in self.index:
+        for view in views.difference(self.index):
+            self.index[view] = free.pop()
             by_envelope.setdefault(view[0].envelope, []).append(view)
         for envelope, own_views in by_envelope.items():
             self._fill(envelope, own_views, spread)
@@ -77,19 +78,11 @@ class WeightBank:
             values[np.abs(values) < NEGLIGIBLE] = 0
             self.weights[self.index[view]][name] = self.layout.packed(values)
 
-    def inputs(self, condition: Condition, first_step: int, n_steps: int) -> Inputs:
-        """The components that are on during a run of steps, as each layer sees them after its latency."""
+    def inputs(self, components: Sequence[Component], first_step: int, n_steps: int) -> Inputs:
+        """Components during a run of steps, as each layer sees them after its latency."""
         steps = np.arange(first_step - 1, first_step + n_steps + 1)  # one early, to see what changes
         edges_ms = self.clock.time_ms(steps) - self.units.shared["latency_ms"][:, None]
-        from_ms, to_ms = edges_ms.min(), edges_ms.max()
-        left, right = (
-            [
-                part
-                for part in condition.shown_to(eye)
-                if part.contrast and from_ms - part.duration_ms < part.onset_ms < to_ms
-            ]
-            for eye in EYES
-        )
+        left, right = ([part for part in components if part.eye == eye] for eye in EYES)
         left_signal, right_signal = _signals(left, edges_ms), _signals(right, edges_ms)
         same = _unchanged(left_signal) & _unchanged(right_signal)
         return Inputs(

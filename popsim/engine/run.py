@@ -1,6 +1,7 @@
 """Run conditions on threads. Every sum has a fixed order, so the thread count never changes a result."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.coefficients import make_circuit
-from popsim.engine.inputs import View, WeightBank, views_of
+from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.advance import FINE, advance
 from popsim.engine.kernels.barrier import THREADS_CAN_MEET
 from popsim.engine.kernels.packets import BLOCK_STEPS, WEIGHTS, Band, State
@@ -18,6 +19,7 @@ from popsim.engine.layout import Layout
 from popsim.engine.options import Clock
 from popsim.engine.pools import make_pools
 from popsim.engine.readout import WeightedSums, make_readout
+from popsim.engine.schedule import Span, Timetable, View, batches, spans
 from popsim.engine.trial import make_bands, resting_state
 from popsim.errors import DivergenceError
 from popsim.population.dataset import Units
@@ -29,6 +31,7 @@ Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, an
 Report = Callable[[float], None]  # the share of the work that is done
 
 BANK_BYTES = 128 * 2**20
+CONDITION_BYTES = 140  # per slot, for each condition that is under way
 _PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
 _PACKET_STEPS_PER_CALL = 8_000_000  # about a quarter of a second between looks at Ctrl-C
 
@@ -38,6 +41,21 @@ class _Runaway:
     condition: int
     step: int
     layer: int
+
+
+@dataclass
+class _Trial:
+    """A condition that is under way."""
+
+    number: int
+    timetable: Timetable
+    state: State
+    bands: list[Band]
+
+
+def most_running(n_slots: int, threads: int) -> int:
+    """How many conditions may share a movie's weights, each holding its state until the movie ends."""
+    return max(threads, BANK_BYTES // (CONDITION_BYTES * n_slots))
 
 
 class Run:
@@ -51,6 +69,9 @@ class Run:
         self.pools = make_pools(units, layout, clock.dt_ms)
         self.readout = make_readout(sums, units, layout, clock)
         self.team = min(threads, layout.n_packets // _PACKETS_PER_THREAD) if THREADS_CAN_MEET else 1
+        self._bank = WeightBank(units, layout, clock)
+        self._most_views = BANK_BYTES // (WEIGHTS.itemsize * layout.n_packets)
+        self._trials: dict[int, _Trial] = {}
         self._stop = np.zeros(1, np.int64)
         self._runaways: list[_Runaway] = []
         self._steps_done, self._lock = 0, Lock()
@@ -68,56 +89,63 @@ class Run:
             if self._runaways:
                 raise self._divergence(min(self._runaways))
 
+        def take_turns(waiting: deque[int], span: Span) -> None:
+            while not self._stop[0] and (number := _next(waiting)) is not None:
+                trial = self._trial(number, conditions[number], 1)
+                if self._advance(trial, trial.bands[0], span):
+                    self._deliver_if_last(trial, span, deliver)
+                del trial  # before the next is allocated
+
+        running = most_running(len(self.circuit.cortex.x), self.threads)
         with worker_pool(self.threads) as pool, ExitStack() as on_leaving:
             on_leaving.callback(self._stop.fill, 1)
-            for batch, views in self._batches(conditions):
-                bank = WeightBank(self.units, self.layout, self.clock, views, pool.map)
+            for batch, views in batches(conditions, self._most_views, running):
                 # Whole conditions need no meetings, so threads share one only when too few are left.
                 n_shared = len(batch) % self.threads
                 n_whole = len(batch) - (n_shared if self.team > n_shared else 0)
-                finish([pool.submit(self._alone, bank, n, conditions[n], deliver) for n in batch[:n_whole]])
-                for n in batch[n_whole:]:
-                    state, bands = self._start(self.team)
+                for span in self._spans(conditions[batch.start : batch.stop], views):
+                    self._bank.hold(span.views, pool.map)
+                    waiting = deque(batch[:n_whole])
                     finish(
-                        [pool.submit(self._advance, bank, n, conditions[n], state, band) for band in bands]
+                        [pool.submit(take_turns, waiting, span) for _ in range(min(self.threads, n_whole))]
                     )
-                    deliver(n, state.out)
+                    for number in batch[n_whole:]:
+                        trial = self._trial(number, conditions[number], self.team)
+                        finish([pool.submit(self._advance, trial, band, span) for band in trial.bands])
+                        self._deliver_if_last(trial, span, deliver)
 
-    def _batches(self, conditions: Sequence[Condition]) -> Iterator[tuple[range, set[View]]]:
-        """Runs of conditions whose weights fit in memory together."""
-        most = BANK_BYTES // (WEIGHTS.itemsize * self.layout.n_packets)
-        first, views = 0, views_of(conditions[0])
-        for number, condition in enumerate(conditions):
-            needed = views_of(condition)
-            if (new := needed - views) and views and len(views) + len(new) > most:
-                yield range(first, number), views
-                first, views = number, set()
-            views |= needed
-        yield range(first, len(conditions)), views
+    def _spans(self, conditions: Sequence[Condition], views: set[View]) -> Iterable[Span]:
+        if len(views) <= self._most_views:
+            return [Span(slice(None), views)]
+        return spans([self._timetable(condition) for condition in conditions], self._most_views)
 
-    def _start(self, n_threads: int) -> tuple[State, list[Band]]:
-        bands = make_bands(self.layout, self.pools, self.readout, n_threads)
-        return resting_state(self.circuit, self.pools, self.readout, self.clock.n_bins, len(bands)), bands
-
-    def _alone(self, bank: WeightBank, number: int, condition: Condition, deliver: Deliver) -> None:
-        if not self._stop[0]:
-            state, (band,) = self._start(1)
-            if self._advance(bank, number, condition, state, band):
-                deliver(number, state.out)
-
-    def _advance(self, bank: WeightBank, number: int, condition: Condition, state: State, band: Band) -> bool:
-        # A call carries every component that is on at any of its steps, so long sequences get short calls.
-        most_blocks = 128 if len(condition.components) <= 4 else 4
+    def _timetable(self, condition: Condition) -> Timetable:
         work = BLOCK_STEPS * (self.layout.n_packets + self.pools.scale.size // 8)
-        steps_per_call = BLOCK_STEPS * min(max(_PACKET_STEPS_PER_CALL // work, 1), most_blocks)
-        for step in range(self.clock.first_step(condition.start_ms), self.clock.end_step, steps_per_call):
-            n_steps = min(steps_per_call, self.clock.end_step - step)
-            inputs = bank.inputs(condition, step, n_steps)
+        most_steps = BLOCK_STEPS * max(_PACKET_STEPS_PER_CALL // work, 1)
+        return Timetable(condition, self.clock, self.units.shared["latency_ms"], most_steps)
+
+    def _trial(self, number: int, condition: Condition, n_threads: int) -> _Trial:
+        """A condition as its last span left it, or else at rest."""
+        if number not in self._trials:
+            bands = make_bands(self.layout, self.pools, self.readout, n_threads)
+            state = resting_state(self.circuit, self.pools, self.readout, self.clock.n_bins, len(bands))
+            self._trials[number] = _Trial(number, self._timetable(condition), state, bands)
+        return self._trials[number]
+
+    def _deliver_if_last(self, trial: _Trial, span: Span, deliver: Deliver) -> None:
+        if span.calls.stop is None:
+            del self._trials[trial.number]
+            deliver(trial.number, trial.state.out)
+
+    def _advance(self, trial: _Trial, band: Band, span: Span) -> bool:
+        for step in trial.timetable.calls[span.calls]:
+            n_steps = trial.timetable.n_steps(step)
+            inputs = self._bank.inputs(trial.timetable.components(step), step, n_steps)
             reached, layer = advance(
-                self.circuit, self.pools, self.readout, inputs, state, band, step, n_steps, self._stop
+                self.circuit, self.pools, self.readout, inputs, trial.state, band, step, n_steps, self._stop
             )
             if layer != FINE:
-                self._runaways.append(_Runaway(number, reached, layer))
+                self._runaways.append(_Runaway(trial.number, reached, layer))
                 self._stop[0] = 1
             if self._stop[0]:
                 return False
@@ -132,3 +160,10 @@ class Run:
             f"condition {runaway.condition}: its normalization pool was driven past its limit; lower the "
             "layer's pool_weight, afferent_weight or feedforward_weight"
         )
+
+
+def _next(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -107,3 +107,18 @@ def test_a_runaway_names_its_layer_and_time(threads):
     population = popsim.make_population("macaque", n_units=12_000, supragranular={"pool_weight": 5000})
     with pytest.raises(popsim.DivergenceError, match=r"the supragranular layer diverged at [\d.]+ ms"):
         popsim.simulate(population, popsim.Grating(contrast=1), "mua", engine=popsim.Engine(threads=threads))
+
+
+@pytest.mark.parametrize(("bank_bytes", "threads"), [(1, 1), (1, 2), (5_000_000, 1), (5_000_000, 2)])
+def test_a_movie_gives_the_same_numbers_if_its_frames_do_not_fit_at_once(
+    population, monkeypatch, bank_bytes, threads
+):
+    frames = np.random.default_rng(0).random((20, 3, 3))
+    movie = popsim.ContrastEnvelope(
+        values=frames, pixel_deg=0.4, frame_ms=13, contrast=[0.2, 0, 0.9], onset_ms=[-50, 0]
+    )
+    stimuli = [popsim.Grating(contrast=[0, 0.5]), movie, popsim.Gabor(sigma_deg=0.3)]
+    together = popsim.simulate(population, stimuli, "mua")
+    monkeypatch.setattr("popsim.engine.run.BANK_BYTES", bank_bytes)
+    in_spans = popsim.simulate(population, stimuli, "mua", engine=popsim.Engine(threads=threads))
+    xr.testing.assert_identical(together, in_spans)

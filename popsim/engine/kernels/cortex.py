@@ -14,6 +14,7 @@ from popsim.engine.kernels.simd import (
     compiled,
     load_at,
     maximum,
+    prefetch,
     rectified,
     splat,
     splat_at,
@@ -41,7 +42,7 @@ def _at(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
 
 @compiled
 def _step_modulators(
-    units: Cortex, starts: NDArray, field: NDArray, u: NDArray, modulator: NDArray
+    units: Cortex, starts: NDArray, field: NDArray, u: NDArray, modulator: NDArray, drive: NDArray
 ) -> Vector:
     """Read the pool into `u` and step the modulators. Returns the largest in each lane."""
     largest, first = splat(0.0), starts[0] * LANES
@@ -58,6 +59,7 @@ def _step_modulators(
             a = a + (root - a * leak) / maximum(load_at(units.modulator_steps, slot) + 0.5 * leak, 0.05)
             store_at(modulator, slot, a)
             largest = maximum(largest, a)
+            prefetch(drive, slot)  # for the next loop: it was written long ago
     return largest
 
 
@@ -121,7 +123,9 @@ def advance_row(
     `step` counts within the block. Returns False if the layer has run away.
     """
     units, starts = circuit.cortex, circuit.cell_start[row, layer]
-    largest = _step_modulators(units, starts, band.fields[layer, row], band.u, state.modulator)
+    largest = _step_modulators(
+        units, starts, band.fields[layer, row], band.u, state.modulator, state.drive[step]
+    )
 
     first, end = starts[0] * LANES, starts[-1] * LANES
     currents = state.drive[step, first:]
