@@ -24,12 +24,13 @@ def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
         shape.insert(units_axis, index[units_axis].max() + 1)
         place = np.ravel_multi_index(index, shape)
 
-        def spread(values: NDArray, place: NDArray = place, shape: list[int] = shape) -> jax.Array:
-            padded = np.zeros(np.prod(shape), np.float32)
+        def spread(values: NDArray, spare: int = 0, place: NDArray = place, shape: list = shape) -> jax.Array:
+            padded = np.full(np.prod(shape), spare, np.float32)
             padded[place] = values
             return jnp.asarray(padded.reshape(shape))
 
         layer = {name: spread(values[units]) for name, values in problem.unit.items()}
+        layer["potential_steps"] = spread(problem.unit["potential_steps"][units], spare=1)  # a divisor
         layer["eyes"] = [
             {name: spread(values[eye, units]) for name, values in problem.eye.items()} for eye in (0, 1)
         ]
