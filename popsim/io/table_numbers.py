@@ -59,7 +59,8 @@ def parse_columns(
     shown = {name: _marks_shown(both) for name, (both, _) in readings.items()}
     in_table = set().union(*shown.values())
     parsed = {}
-    for name, ((point, comma), percent) in readings.items():
+    for name, (both, percent) in readings.items():
+        point, comma = both[0], both[1]
         column, marks = columns[name], {decimal} if decimal else shown[name] or in_table
         two_ways = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
         if not marks and separator != ";" and not (np.abs(point) > np.abs(comma))[two_ways].any():

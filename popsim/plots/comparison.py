@@ -154,7 +154,7 @@ def _measures(comparison: xr.Dataset) -> Figure:
 
 
 def _name_levels(axes: Axes, levels: np.ndarray) -> None:
-    ticks = [_SHORT_NAMES.get(level, level) for level in levels]
+    ticks = [_SHORT_NAMES.get(level, level) for level in map(str, levels)]
     axes.set_xticks(
         range(len(ticks)), ticks, rotation=35, ha="right", rotation_mode="anchor", fontsize="small"
     )

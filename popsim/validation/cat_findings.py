@@ -25,7 +25,7 @@ _TRIAL_MS, _ADAPT_MS, _TEST_MS = 4000, 15_000, 1500
 
 
 def _grating(eye: str, contrast: float, duration_ms: float, **more: Any) -> Grating:
-    settings = {f"contrast_{eye}": contrast, "orientation_deg": _BEST_DEG} | more
+    settings: dict[str, Any] = {f"contrast_{eye}": contrast, "orientation_deg": _BEST_DEG} | more
     return Grating(drift_hz=_DRIFT_HZ, duration_ms=duration_ms, **settings)
 
 
