@@ -59,6 +59,7 @@ def spread(name: str, data: xr.DataArray, key: str) -> xr.DataArray:
     The dimension that `key` lay on keeps one entry for each combination of its other coordinates, and goes if
     there is only one. Repeats are averaged, and a combination that was not run is NaN.
     """
+    data = data.compute()
     if key in data.dims:
         return data
     values = coordinate(name, data, key)

@@ -25,7 +25,8 @@ def gain_slope(gain: xr.DataArray) -> xr.DataArray:
     def slope(values: np.ndarray) -> np.ndarray:
         return _regress(log_contrast, _log(np.abs(values) if np.iscomplexobj(values) else values), True)[0]
 
-    return xr.apply_ufunc(slope, gain, input_core_dims=[["contrast"]], keep_attrs=False).rename("gain_slope")
+    slopes = xr.apply_ufunc(slope, gain.compute(), input_core_dims=[["contrast"]], keep_attrs=False)
+    return slopes.rename("gain_slope")
 
 
 def split_gains(
@@ -73,7 +74,7 @@ def split_gains(
     along = [["contrast"]]
     varied, fixed = (
         xr.apply_ufunc(relative, net, input_core_dims=along, output_core_dims=along, keep_attrs=False)
-        for net in (net_varied, net_fixed)
+        for net in (net_varied.compute(), net_fixed.compute())
     )
     if reading == "standard":
         parts = {"monocular": varied / fixed, "binocular": fixed}

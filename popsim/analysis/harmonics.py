@@ -182,7 +182,7 @@ def _window(response: xr.DataArray, start_ms: float, end_ms: float | None) -> tu
     stop = (
         None if end_ms is None else np.searchsorted(time + step_ms, checked_number("end_ms", end_ms) + slack)
     )
-    return response.isel(time=slice(first, stop)), step_ms
+    return response.isel(time=slice(first, stop)).compute(), step_ms
 
 
 def _whole_cycles(time: np.ndarray, step_ms: float, period_ms: float) -> tuple[np.ndarray, np.ndarray]:

@@ -28,7 +28,8 @@ def preprocess(frames: xr.DataArray, baseline_ms: float = 100.0, threshold: floa
     >>> round(float(response.sel(time=50).isel(condition=1).mean()), 5)
     0.002
     """
-    responses = detrend(normalize(frames), baseline_ms)
+    # In memory, since writing to the values of a Dask array would change only a copy.
+    responses = detrend(normalize(frames), baseline_ms).compute()
     rejected = aberrant_trials(responses, threshold)
     responses.transpose(*rejected.dims, ...).values[rejected.values] = np.nan
     return subtract_blank(responses).assign_coords(rejected=rejected.variable)

@@ -52,6 +52,7 @@ def akaike_weights(scores: ArrayLike, dim: str = "model") -> Any:
     if isinstance(scores, xr.DataArray):
         if dim not in scores.dims:
             raise InputError(f"scores: no dimension '{dim}'; it has {', '.join(map(str, scores.dims))}")
+        scores = scores.compute()
         weights = xr.apply_ufunc(akaike_weights, scores, input_core_dims=[[dim]], output_core_dims=[[dim]])
         return weights.transpose(*scores.dims).rename("akaike_weight")
     values = np.asarray(scores, dtype=float)

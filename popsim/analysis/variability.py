@@ -73,6 +73,8 @@ def correlation_by_distance(correlation: xr.DataArray, edges_mm: Sequence[float]
     if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise InputError(f"edges_mm: must be at least two rising distances, not {edges_mm!r}")
     x_mm, y_mm = _labels.labels(correlation, "x_mm"), _labels.labels(correlation, "y_mm")
+    if correlation["x_mm"].dims != ("unit",) or correlation["y_mm"].dims != ("unit",):
+        raise InputError("data: x_mm and y_mm must be coordinates on 'unit' alone; select one run")
     first, second = np.triu_indices(correlation.sizes["unit"], 1)
     which = np.digitize(np.hypot(x_mm[first] - x_mm[second], y_mm[first] - y_mm[second]), edges)
     correlation = correlation.transpose(..., "unit", "other_unit")

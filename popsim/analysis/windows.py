@@ -83,8 +83,11 @@ def subtract_baseline(data: xr.DataArray, window_ms: tuple[float, float] | None 
         blank = (data[names[0]] == 0) & (data[names[1]] == 0)
         if not blank.any():
             raise InputError("data: has no blank condition (contrast 0 in both eyes); give window_ms instead")
-        blanks = {dim: blank.any([other for other in blank.dims if other != dim]) for dim in blank.dims}
-        baseline = data.isel({dim: mask.values for dim, mask in blanks.items()}).mean(blank.dims)
+        if "condition" in blank.dims and blank.ndim > 1:  # runs with their own contrasts keep their own blank
+            baseline = data.where(blank).mean("condition")
+        else:
+            blanks = {dim: blank.any([other for other in blank.dims if other != dim]) for dim in blank.dims}
+            baseline = data.isel({dim: mask.values for dim, mask in blanks.items()}).mean(blank.dims)
     return (data - baseline).rename(data.name).assign_attrs(data.attrs)
 
 
