@@ -1,7 +1,7 @@
 """`fit`: many units' parameters, with their errors and flags, as one Dataset."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from popsim._version import __version__
 from popsim.analysis.selection import adjusted_r2, aicc
 from popsim.errors import InputError
-from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn
+from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn, built_in
 from popsim.fitting.estimation import estimate, in_chunks
 from popsim.fitting.kernels import BASELINE, R_MAX
 from popsim.fitting.own_function import Function, OwnFunction
@@ -159,13 +159,16 @@ def fit(
 def predict(fits: xr.Dataset, *contrasts: ArrayLike, model: Function | None = None) -> xr.DataArray:
     """The fitted curves at one contrast, or at a left and a right one. Plain lists lie along `condition`.
 
-    Give `model` again if it was your own function. A gain model gives the curve with its gain applied.
+    Give `model` again if it was your own function. A gain model gives the curve with its gain applied. With
+    plain lists, a label of the fits that is called `condition` becomes `input_condition`.
 
     >>> fits = xr.Dataset({"r_max": 10, "c50": 0.2, "n": 2, "baseline": 1}, attrs={"model": "naka-rushton"})
     >>> predict(fits, [0, 0.2]).values.tolist()
     [1.0, 6.0]
     """
     name = fits.attrs.get("model")
+    if model is not None and not callable(model) and built_in(model).name != name:
+        raise InputError(f"model: these fits are of {name}, not of {model}")
     if model is None and name not in BUILT_IN:
         raise InputError("model: these fits are not of a built-in model; pass the function that was fitted")
     chosen = OwnFunction(model) if callable(model) else BUILT_IN[str(name)]
@@ -176,6 +179,10 @@ def predict(fits: xr.Dataset, *contrasts: ArrayLike, model: Function | None = No
         )
     if any(np.ndim(c) > 1 and not isinstance(c, xr.DataArray) for c in contrasts):
         raise InputError("contrasts: give a DataArray for more than one dimension")
+    listed = any(np.ndim(c) and not isinstance(c, xr.DataArray) for c in contrasts)
+    if listed and "condition" in (*fits.coords, *fits.dims):
+        # Otherwise each of the user's conditions would be paired with one contrast of the list.
+        fits = fits.rename(condition=_input_name("condition", fits.variables))
     eyes = [
         c if isinstance(c, xr.DataArray) else xr.DataArray(c, dims=["condition"][: np.ndim(c)])
         for c in contrasts
@@ -200,7 +207,8 @@ def labelled(
     data: Responses, variables: Mapping[str, tuple[np.ndarray, dict[str, str]]], attrs: dict[str, Any]
 ) -> xr.Dataset:
     """Flat results on the data's dimensions. A label with a result's name gets the prefix `input_`."""
-    renamed = {name: f"input_{name}" for name in (*data.coords, *data.dims) if name in variables}
+    labels = (*data.coords, *data.dims)
+    renamed = {name: _input_name(name, labels) for name in labels if name in variables}
     coords = data.coords
     if clashes := {old: new for old, new in renamed.items() if old in coords}:
         coords = coords.to_dataset().rename(clashes).coords
@@ -213,6 +221,11 @@ def labelled(
         coords,
         attrs | {"popsim_version": __version__},
     )
+
+
+def _input_name(name: Hashable, taken: Container[Hashable]) -> str:
+    renamed = f"input_{name}"
+    return _input_name(renamed, taken) if renamed in taken else renamed
 
 
 def total_variation(response: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -276,12 +289,12 @@ def _parameter_variables(
         "low": "lower limit of {}",
         "high": "upper limit of {}",
     }
-    built_in = isinstance(problem.model, BuiltIn)
+    known = isinstance(problem.model, BuiltIn)
     variables = {}
     for kind, text in kinds.items():
         for i, name in enumerate(problem.names if kind in found else ()):
-            about = {"long_name": text.format(LONG_NAMES[name] if built_in else name)}
-            if built_in and (units := response_units if name in ("r_max", "baseline") else "1"):
+            about = {"long_name": text.format(LONG_NAMES[name] if known else name)}
+            if known and (units := response_units if name in ("r_max", "baseline") else "1"):
                 about["units"] = units
             variables[name if kind == "values" else f"{name}_{kind}"] = found[kind][:, i], about
         if kind == "values" and problem.model.design in ("binocular", "gain"):

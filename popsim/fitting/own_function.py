@@ -10,7 +10,7 @@ import numpy as np
 
 from popsim.errors import InputError, suggest
 from popsim.fitting import kernels
-from popsim.fitting.catalogue import Bounds, Design, spread_evenly
+from popsim.fitting.catalogue import BUILT_IN, Bounds, Design, spread_evenly
 
 Function = Callable[..., Any]
 DIFFERENCE_STEP = math.sqrt(np.finfo(float).eps)
@@ -22,6 +22,8 @@ class OwnFunction:
     def __init__(self, function: Function, initial: Mapping[str, float] | None = None) -> None:
         self.function = function
         self.name = str(getattr(function, "__name__", type(function).__name__))
+        if self.name in BUILT_IN:  # or its fits would pass for the built-in model's
+            self.name = f"own {self.name}"
         try:
             arguments = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):

@@ -30,7 +30,8 @@ def preset_from_fits(fits: xr.Dataset, base: str = "macaque") -> PopulationSpec:
     unit's output carries its curve. A full-field grating at a unit's best orientation, in its dominant eye,
     then gives exactly the fitted response, and in the other eye the fitted response at full contrast. The two
     eyes add before the nonlinearity. Fields, tuning, maps and latencies come from `base`. Where the fits have
-    a `layer` or `site_layer` label, each layer draws from its own; a negative baseline becomes 0.
+    a `layer` or `site_layer` label, each layer draws from its own; a negative baseline becomes 0. Responses
+    are taken to be in spikes/s.
 
     Examples
     --------
@@ -50,6 +51,8 @@ def preset_from_fits(fits: xr.Dataset, base: str = "macaque") -> PopulationSpec:
     if table.empty:
         raise InputError("fits: none has converged to a rising curve, so there is nothing to draw from")
 
+    if model == "naka-rushton":  # it has neither, so these are labels of the user's
+        table = table.drop(columns=["w", "dominant_eye"], errors="ignore")
     cells = _unit_parameters(table, _ONE_EYE_SHARE[model])
     label = next(
         (table[name] for name in ("layer", "site_layer") if name in table), pd.Series("", table.index)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from popsim.arguments import samples_in_window
 from popsim.errors import InputError, suggest
-from popsim.io.netcdf import opened
+from popsim.io.netcdf import check_version, opened
 from popsim.io.table_files import is_netcdf
 from popsim.io.tables import CONTRAST_COLUMNS, contrast_divisor, header_key, read_table
 from popsim.limits import check_memory
@@ -114,7 +114,7 @@ def read_responses(
     if isinstance(data, str | os.PathLike) and is_netcdf(Path(data)):
         with opened(Path(data)) as dataset:
             return read_responses(
-                dataset,
+                check_version(dataset, data),
                 by=by,
                 columns=columns,
                 contrast_unit=contrast_unit,

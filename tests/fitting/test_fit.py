@@ -387,3 +387,39 @@ def test_a_models_class_stands_for_its_name():
 def test_a_binocular_model_needs_two_eyes():
     with pytest.raises(InputError, match="needs contrast_left and contrast_right"):
         fit(one_eye(curve(LEVELS)), "binocular-sum")
+
+
+def table_of(r_max=30.0, **labels):
+    return pd.DataFrame({"unit": "a", "contrast": LEVELS, "response": curve(LEVELS, r_max), **labels})
+
+
+def test_a_label_called_condition_is_not_paired_with_the_predicted_contrasts():
+    table = pd.concat([table_of(10, condition="control"), table_of(20, condition="drug")])
+    fits, contrast = fit(table, "naka-rushton", by="condition"), np.array([0.2, 1])
+    predicted = predict(fits, contrast).sel(unit="a").transpose("input_condition", "condition")
+    np.testing.assert_allclose(predicted, [curve(contrast, 10), curve(contrast, 20)], rtol=1e-5)
+    one = fits.sel(unit="a", condition="drug")
+    np.testing.assert_allclose(predict(one, contrast), curve(contrast, 20), rtol=1e-5)
+
+
+def test_a_renamed_label_does_not_displace_another():
+    fits = fit(table_of(c50=1, input_c50=2), "naka-rushton")
+    assert (fits.input_input_c50.item(), fits.input_c50.item()) == (1, 2)
+
+
+def test_fits_are_never_predicted_with_another_model():
+    def supersaturating(contrast, r_max=10.0, c50=0.2, n=2.0, baseline=0.0, s=1.0):
+        return curve(contrast, r_max, c50, n, baseline) - s * contrast
+
+    with pytest.raises(InputError, match="pass the function"):
+        predict(fit(table_of(), supersaturating), 0.5)
+    with pytest.raises(InputError, match="these fits are of naka-rushton"):
+        predict(fit(table_of(), "naka-rushton"), 0.5, model="supersaturating")
+
+
+def test_a_file_of_a_newer_format_is_not_fitted(tmp_path):
+    one_eye(curve(LEVELS)).to_dataset(name="rate").assign_attrs(format_version=99).to_netcdf(
+        tmp_path / "a.nc"
+    )
+    with pytest.raises(InputError, match="newer popsim"):
+        read_responses(tmp_path / "a.nc")

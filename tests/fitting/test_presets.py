@@ -76,3 +76,11 @@ def test_a_spec_simulates_the_preset_that_the_command_wrote(tmp_path):
     xr.testing.assert_identical(popsim.simulate_spec(result), result)
     with pytest.raises(popsim.InputError, match=r"population.preset: .*cells.json: cannot be read"):
         popsim.simulate_spec(tmp_path / "spec.toml")
+
+
+def test_a_label_called_w_is_not_the_weight_of_an_eye():
+    contrast = np.array(CONTRASTS)
+    labels = {"contrast": contrast, "w": ("unit", [0.3])}
+    rate = xr.DataArray([30 * contrast**2 / (contrast**2 + 0.04)], labels, ("unit", "contrast"))
+    preset = preset_from_fits(fit(rate, "naka-rushton"))
+    assert_allclose(preset.granular["ocular_dominance"].values, 0, atol=1e-9)
