@@ -4,10 +4,11 @@ import codecs
 import csv
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -21,6 +22,7 @@ from popsim.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, c
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN_ROWS = 200
+_MOST_HEADER_LINES = 20
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -152,13 +154,14 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
     lines = text.split("\n")
     candidates = []
     for separator in SEPARATORS:
-        for row, line in enumerate(lines[:HEADER_WITHIN_ROWS]):
-            header = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+        for row in range(min(len(lines), HEADER_WITHIN_ROWS)):
+            header, n_lines = _record(lines[row : row + _MOST_HEADER_LINES], separator)
             named = sum(bool(cell.strip()) for cell in header)
-            candidates.append((score(header), named > 1, separator != " ", -row, named, separator, header))
-    *_, negative_row, _, separator, header = max(candidates)
+            rank = score(header), named > 1, separator != " ", -row, named
+            candidates.append((*rank, separator, header, n_lines))
+    *_, negative_row, named, separator, header, n_lines = max(candidates)
     first = 1 - negative_row
-    body = lines[first:]
+    body = lines[first + n_lines - 1 :]
     if separator == " ":
         body = [line.strip() for line in body]
     width = max(len(header), 1 + max((line.count(separator) for line in body), default=0))
@@ -178,7 +181,34 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
         cause = f", row {unclosed}: a quotation mark is never closed" if unclosed else f": {error}"
         raise InputError(f"{path}{cause}") from None
     cells.index, cells.columns = cells.index + first + 1, range(width)
+    if len(cells) < len(body) - (body[-1:] == [""]):
+        _check_quoted_lines(path, cells, separator, named)
     return Grid(header, cells, str(path), separator, notes)
+
+
+def _record(lines: Sequence[str], separator: str) -> tuple[list[str], int]:
+    """The cells of the first row, and the lines that it takes: a header's cell may be wrapped."""
+    short = [lines[0][:100_000], *(f"\n{line[:100_000]}" for line in lines[1:])]
+    reader = csv.reader(short, delimiter=separator, skipinitialspace=True)
+    with suppress(csv.Error):
+        cells = next(reader, [])
+        if reader.line_num < _MOST_HEADER_LINES:
+            return cells, reader.line_num
+    return next(csv.reader(short[:1], delimiter=separator, skipinitialspace=True), []), 1
+
+
+def _check_quoted_lines(path: Path, cells: pd.DataFrame, separator: str, n_columns: int) -> None:
+    """Two stray quotation marks, such as ditto marks, make one cell of the rows between them."""
+    for place in cells:
+        for row, cell in zip(cells.index, cells[place].to_numpy(), strict=True):
+            if isinstance(cell, str) and (n_breaks := cell.count("\n")):
+                fields = cell.replace("\n", separator).split(separator)
+                n_numbers = sum(bool(re.fullmatch(r"-?[\d.,]+%?", field.strip())) for field in fields)
+                if cell.count(separator) >= n_columns - 1 and n_numbers >= n_breaks:
+                    raise InputError(
+                        f"{path}, row {row}: a quotation mark makes one cell of the rows after it; "
+                        "remove it, or write out ditto marks"
+                    )
 
 
 def _check_workbook(path: Path, raw: bytes) -> None:

@@ -26,6 +26,7 @@ COLUMNS = ("unit", *CONTRAST_COLUMNS, "response", "n_trials")
 SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 OUTPUT_SUFFIXES = (".csv", ".tsv", ".xlsx", ".nc")
 BRACKETED_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|%)\s*$")
+LOGARITHMIC = re.compile(r"(?<![a-z])(db|decibels?|log|ln)(?![a-z])", re.IGNORECASE)
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 _LONGEST_NETCDF_NAME, _LONGEST_WORKSHEET_TEXT = 240, 32_767
 
@@ -97,6 +98,12 @@ def read_table(
     if signs.any() and (bare := ~signs & answered & (numbers["response"].values != 0)).any():
         raise InputError(f"{at(bare.argmax())}: response has no % sign though others have; write all alike")
 
+    for name in eyes if contrast_unit is None else ():
+        if LOGARITHMIC.search(heading := _text(grid.header[places[name]])):
+            raise InputError(
+                f"{grid.where}: '{heading}' is headed as logarithmic; convert it to fractions or percent, "
+                "or if it already is, set the contrast_unit option"
+            )
     marked = any("%" in str(grid.header[places[name]]) for name in eyes)
     contrasts, converted = _fractions(
         {name: numbers[name] for name in eyes}, table["unit"], contrast_unit, marked, at
@@ -220,8 +227,8 @@ def _find_columns(grid: Grid, wanted: Mapping[str, str], columns: Mapping[str, s
                     f"and {place + 1} ('{header}') are both {role}; rename one"
                 )
             places[role] = place
-    eyes = set(CONTRAST_COLUMNS[1:]) & places.keys()
-    two_eyes = len(eyes) == 2 or (eyes and "contrast" not in places)
+    # Beside one eye's column, a plain `contrast` could be either eye's.
+    two_eyes = bool(set(CONTRAST_COLUMNS[1:]) & places.keys())
     for role in (*columns, "unit", *(CONTRAST_COLUMNS[1:] if two_eyes else ["contrast"]), "response"):
         if role not in places:
             found = ", ".join(_text(header)[:30] for header in grid.header[:12] if _text(header)) or "nothing"
@@ -312,6 +319,9 @@ def write_table(results: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]
 
     Text stays text. In CSV and TSV, a cell that a spreadsheet would run as a formula gets a leading `'`.
     """
+    if not isinstance(results, xr.Dataset | pd.DataFrame):
+        advice = "; use its to_dataset()" * isinstance(results, xr.DataArray)
+        raise InputError(f"results: must be a Dataset or a DataFrame, not {type(results).__name__}{advice}")
     target = check_table_path(path)
     suffix = target.suffix.lower()
     if suffix == ".nc":

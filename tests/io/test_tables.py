@@ -186,3 +186,39 @@ def test_text_is_never_written_as_a_formula(tmp_path):
     cells = openpyxl.load_workbook(write_table(results, tmp_path / "out.xlsx")).active["A"][1:]
     assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in names]
     assert xr.load_dataset(write_table(results, tmp_path / "out.nc")).unit.values.tolist() == names
+
+
+def test_a_plain_contrast_beside_one_eyes_is_not_taken_for_an_eye():
+    frame = pd.DataFrame({"unit": "a", "contrast": [0, 0.5], "contrast_left": 0.1, "response": [1, 2]})
+    with pytest.raises(InputError, match="no column 'contrast_right'"):
+        read_table(frame)
+    table = read_table(frame, columns={"contrast_right": "contrast"})
+    assert (table.contrast_left.tolist(), table.contrast_right.tolist()) == ([0.1, 0.1], [0, 0.5])
+    assert "contrast_left" not in read_table(frame, columns={"contrast": "contrast"})
+
+
+@pytest.mark.parametrize("header", ["Contrast (dB)", "contrast [log10 %]"])
+def test_a_logarithmic_contrast_is_not_taken_for_percent(header):
+    frame = pd.DataFrame({"unit": "a", header: [1, 2], "response": [1, 2]})
+    with pytest.raises(InputError, match="logarithmic"):
+        read_table(frame)
+    assert read_table(frame, contrast_unit="percent").contrast.tolist() == [0.01, 0.02]
+
+
+@pytest.mark.parametrize("between", ["", "a,0.3,2,x\n"])
+def test_ditto_marks_do_not_swallow_rows(read, between):
+    with pytest.raises(InputError, match="row 3: a quotation mark"):
+        read(f'unit,contrast,response,note\na,0,1,ok\na,0.1,1,"\n{between}a,0.5,2,"\na,1,3,z\n')
+
+
+def test_a_header_or_a_note_may_be_wrapped(read):
+    table = read('unit,"Contrast\n(%)","Response\n(Hz)",note\na,0,1,"weak, slow, noisy,\nlost"\na,50,2,\n')
+    assert table[["contrast", "response"]].to_dict("index") == {
+        2: {"contrast": 0, "response": 1},
+        3: {"contrast": 0.5, "response": 2},
+    }
+
+
+def test_an_array_is_refused_as_a_table_of_results(tmp_path):
+    with pytest.raises(InputError, match="to_dataset"):
+        write_table(xr.DataArray([1.0]), tmp_path / "fits.csv")
