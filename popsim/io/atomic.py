@@ -2,6 +2,8 @@
 
 import os
 import secrets
+import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,16 +18,27 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     target = Path(path)
     try:
         is_folder = target.is_dir()
-        folder = next((parent for parent in target.absolute().parents if parent.exists()), target)
+        mode = target.stat().st_mode if target.exists() else None
+        folder = next((parent for parent in _followed(target).absolute().parents if parent.exists()), target)
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {reason(error)}") from None
     if is_folder:
         raise InputError(f"{target}: is a folder; give a file name")
+    # Replacing a file needs only the folder's permission, so the system would not object to these.
+    if mode is not None and not stat.S_ISREG(mode):
+        raise InputError(f"{target}: is a device or a pipe; give a file name")
+    if mode is not None and not (mode & 0o222 and os.access(target, os.W_OK)):
+        raise InputError(f"{target}: is write-protected; choose another name, or delete it first")
     if not folder.is_dir():
         raise InputError(f"{target}: cannot be written, since {folder} is not a folder")
     if not os.access(folder, os.W_OK):
         raise InputError(f"{target}: no permission to write in {folder}")
     return target
+
+
+def _followed(target: Path) -> Path:
+    """The file that a link stands for, which is the one to replace."""
+    return Path(os.path.realpath(target)) if target.is_symlink() else target
 
 
 @contextmanager
@@ -34,7 +47,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
     Its name ends in `.partial`, so tell the writer the format instead of leaving it to the suffix.
     """
-    target = check_writable(path)
+    target = _followed(check_writable(path))
     partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
     _unfinished.add(partial)
     try:
@@ -42,6 +55,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
+        with suppress(OSError):  # there is no earlier file, or the file system has no modes
+            shutil.copymode(target, partial)
         partial.replace(target)
     except OSError as error:
         raise PopsimError(f"{target}: could not be written: {reason(error)}") from error
