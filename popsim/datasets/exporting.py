@@ -12,7 +12,7 @@ import xarray as xr
 
 from popsim.datasets.extras import require_extra
 from popsim.datasets.opening import finished_files
-from popsim.datasets.tidy import tidy_table
+from popsim.datasets.tidy import count_bin_ms, tidy_table
 from popsim.errors import InputError
 from popsim.io.atomic import check_writable
 from popsim.io.netcdf import check_version, load, opened
@@ -130,9 +130,9 @@ def _write_session(result: xr.Dataset, target: Path) -> Path:
 
     if result.attrs["content"] == "runs":
         raise InputError("source: an NWB file is one session; give the folder, or one run's file")
-    step_ms = bin_width_ms(result)
+    bin_width_ms(result)  # refuses a selection that has lost a dimension
     if "spike_count" in result and "spike_times" not in result:
-        result = result.assign(spike_times=_spike_times(result, step_ms))
+        result = result.assign(spike_times=_spike_times(result, float(count_bin_ms(result))))
     return write_nwb(result, target)
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.errors import InputError
-from popsim.io.specs import SpecSource, anchor_paths, as_tables, read_tables, with_changes
+from popsim.io.specs import SpecSource, anchor_paths, as_tables, names_file, read_tables, with_changes
 from popsim.limits import MAX_RUNS
 from popsim.schema import FieldError, plain
 from popsim.spec import Spec
@@ -77,7 +78,7 @@ def read_sweep(source: SpecSource, changes: Mapping[str, Any] | None = None) -> 
     if "run" in axes or tables.get("run"):
         raise FieldError("run", "is numbered by generate; for fresh noise on one population, repeat its seed")
     # Workers on a cluster have working folders of their own.
-    anchor_paths([tables.get("stimulus"), axes], Path.cwd())
+    anchor_paths([tables.get("population"), tables.get("stimulus"), axes], Path.cwd())
     if (n_runs := math.prod(len(values) for values in axes.values())) > MAX_RUNS:
         raise FieldError("sweep", f"makes {n_runs:,} runs; the limit is {MAX_RUNS:,}")
     return Sweep(tables, axes)
@@ -103,8 +104,11 @@ def _axes(table: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
 def _as_labels(key: str, values: list[Any]) -> NDArray:
     if all(type(value) in (int, float) for value in values):
         return np.array(values)
-    if key.endswith(".values"):
-        values = [Path(value).name if isinstance(value, str) else value for value in values]
+    if files := [value for value in values if names_file(key, value)]:
+        # Files of one name need their folders too, or their runs would be grouped together.
+        parts = {Path(file).parts for file in files}
+        depth = next(n for n in count(1) if len({each[-n:] for each in parts}) == len(parts))
+        values = [Path(*Path(v).parts[-depth:]).as_posix() if names_file(key, v) else v for v in values]
     return np.array([value if isinstance(value, str) else _as_json(value) for value in values])
 
 

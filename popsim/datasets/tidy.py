@@ -34,7 +34,7 @@ def tidy_table(
     name = _choose_signal(data, variable)
     response = _window_mean(data[name], window_ms)
     if name == "spike_count":
-        response = response * 1000 / _step_ms(data)
+        response = response * 1000 / count_bin_ms(data)
     columns = {"response": response}
     if means and "trial" in response.dims:
         columns = {"response": response.mean("trial"), "n_trials": response.count("trial")}
@@ -96,12 +96,18 @@ def _window_mean(signal: xr.DataArray, window_ms: tuple[float, float] | None) ->
     return signal.isel(time=inside).mean("time", dtype=float)
 
 
-def _step_ms(data: xr.Dataset) -> xr.DataArray | float:
-    if "step_ms" in data.coords:
-        return data["step_ms"]
-    if data["time"].size > 1:  # the recorded step no longer holds once a result is coarsened
-        return float(np.diff(data["time"].values).min())
-    return json.loads(data.attrs["spec"])["record"]["step_ms"]
+def count_bin_ms(data: xr.Dataset) -> xr.DataArray | float:
+    """The width of the bins of `spike_count`. Sparser ones could have been summed, averaged or skipped."""
+    step_ms = (
+        data["step_ms"] if "step_ms" in data.coords else json.loads(data.attrs["spec"])["record"]["step_ms"]
+    )
+    gaps_ms = np.diff(np.unique(data["time"])) if "time" in data["spike_count"].coords else None
+    if gaps_ms is None or (gaps_ms.size and gaps_ms.min() > float(np.max(step_ms)) * (1 + 1e-5)):
+        raise InputError(
+            "source: spike_count no longer has its recorded time bins, so its rate is unknown; "
+            "export it before merging or skipping bins"
+        )
+    return step_ms
 
 
 def _names(table: xr.Dataset, channel: str) -> xr.Variable:

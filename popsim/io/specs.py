@@ -49,10 +49,7 @@ def read_tables(source: SpecSource) -> dict[str, Any]:
         with opened(path) as result:
             return _stored_tables(check_version(result, path))
     tables = read_settings(path)
-    population = tables.get("population")
-    if isinstance(population, dict) and is_preset_file(population.get("preset")):
-        population["preset"] = str(path.parent / population["preset"])
-    anchor_paths([tables.get("stimulus"), tables.get("sweep")], path.parent)
+    anchor_paths([tables.get(key) for key in ("population", "stimulus", "sweep")], path.parent)
     return tables
 
 
@@ -69,15 +66,24 @@ def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
     return parse_settings(str(result.attrs["spec"]), "the result's spec")
 
 
-def anchor_paths(table: Any, folder: Path) -> None:
-    """Make an envelope's file, or each that a sweep lists, relative to `folder`."""
+def names_file(key: str, value: Any) -> bool:
+    """Whether this value of a plain or dotted key is a path."""
+    name = key.rpartition(".")[2]
+    return (
+        is_preset_file(value) if name == "preset" else name == "values" and isinstance(value, str | PathLike)
+    )
 
-    def anchored(value: Any) -> Any:
-        return str(folder / value) if isinstance(value, str | PathLike) else value
+
+def anchor_paths(table: Any, folder: Path) -> None:
+    """Make an envelope's or a preset's file, or each that a sweep lists, relative to `folder`."""
+
+    def anchored(key: str, value: Any) -> Any:
+        return str(folder / value) if names_file(key, value) else value
 
     for key, value in table.items() if isinstance(table, dict) else ():
-        if str(key).rpartition(".")[2] == "values":
-            table[key] = [anchored(each) for each in value] if isinstance(value, list) else anchored(value)
+        if str(key).rpartition(".")[2] in ("values", "preset"):
+            listed = isinstance(value, list)
+            table[key] = [anchored(key, each) for each in value] if listed else anchored(key, value)
     for child in table.values() if isinstance(table, dict) else table if isinstance(table, list) else ():
         if not isinstance(child, float | int):
             anchor_paths(child, folder)

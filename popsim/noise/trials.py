@@ -75,6 +75,7 @@ def add_noise(
     tables["record"] |= {
         "signals": list(dict.fromkeys([*kept, *request.signals])),
         "n_trials": request.n_trials,
+        "step_ms": _step_ms(result, tables["record"]["step_ms"]),
     }
     tables["noise"] = noise.model_dump(exclude_none=True)
     threads = thread_count()

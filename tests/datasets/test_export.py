@@ -153,3 +153,22 @@ def test_a_noise_free_result_is_one_trial_of_each_condition(spec):
         np.testing.assert_array_equal(
             file.processing["ground_truth"]["true_units"]["gain_hz"][:], result.gain_hz
         )
+
+
+def test_counts_whose_bins_were_merged_or_skipped_give_no_rate(spec):
+    popsim.generate(spec | {"sweep": {}}, "runs")
+    for data in (popsim.load("runs/run-0000.nc"), popsim.open_runs("runs")):
+        for edited in (
+            data.isel(time=slice(None, None, 2)),
+            data.coarsen(time=2, boundary="trim").sum(),
+            data.sum("time", keep_attrs=True),
+        ):
+            with pytest.raises(popsim.InputError, match="recorded time bins"):
+                popsim.export(edited, "trials.csv")
+
+
+def test_counts_that_were_drawn_in_coarser_bins_give_their_rate(spec):
+    coarse = simulated(spec, signals=["rate"], end_ms=80).coarsen(time=2, coord_func="min").mean()
+    trials = popsim.add_noise(coarse, "spike_count", 3)
+    table = pd.read_csv(*popsim.export(trials, "trials.csv"))
+    assert table.response.mean() == pytest.approx(float(trials.spike_count.sum("time").mean()) / 0.08)

@@ -158,3 +158,17 @@ def test_a_run_that_diverges_is_reported_and_loses_no_other(spec, capsys, caplog
     assert "run 1 (population.parameters.pool_weight=10000.0) failed" in caplog.text
     with pytest.warns(UserWarning, match=r"lacks 1 of its 3 runs \(1\)"):
         assert list(popsim.open_runs("runs").run) == [0, 2]
+
+
+def test_swept_preset_files_lie_beside_their_spec_and_are_told_apart():
+    for name, baseline_hz in (("young", 3), ("old", 7)):
+        Path("specs", name).mkdir(parents=True)
+        preset = {"preset": "uniform", "parameters": {"baseline_hz": baseline_hz}}
+        Path("specs", name, "cells.json").write_text(json.dumps(preset))
+    files = ["young/cells.json", "old/cells.json"]
+    spec = {"population": {"n_units": 30}, "stimulus": {"kind": "grating"}, "record": {"end_ms": 20}}
+    Path("specs/spec.json").write_text(json.dumps(spec | {"sweep": {"population.preset": files}}))
+    popsim.generate("specs/spec.json", "runs")
+    runs = popsim.open_runs("runs")
+    assert runs.population_preset.values.tolist() == files
+    assert runs.baseline_hz.mean("unit").values.tolist() == [3, 7]
