@@ -17,23 +17,24 @@ from benchmarks.peers.problem import Problem
 def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
     """Each layer's coefficients on (row, column) and `units_axis`, and every unit's flat index."""
     n, layers, places, offset = problem.n_cells, [], [], 0
-    for units in problem.layers:
+    for number, units in enumerate(problem.layers):
         cell = problem.cell[units]
         index, shape = [cell // n, cell % n], [n, n]
         index.insert(units_axis, np.arange(len(cell)) - np.searchsorted(cell, cell))
         shape.insert(units_axis, index[units_axis].max() + 1)
         place = np.ravel_multi_index(index, shape)
 
-        def spread(values: NDArray, spare: int = 0, place: NDArray = place, shape: list = shape) -> jax.Array:
-            padded = np.full(np.prod(shape), spare, np.float32)
+        def spread(values: NDArray, place: NDArray = place, shape: list[int] = shape) -> jax.Array:
+            if len(values) == 1:
+                return jnp.asarray(values[0])
+            padded = np.zeros(np.prod(shape), np.float32)
             padded[place] = values
             return jnp.asarray(padded.reshape(shape))
 
-        layer = {name: spread(values[units]) for name, values in problem.unit.items()}
-        layer["potential_steps"] = spread(problem.unit["potential_steps"][units], spare=1)  # a divisor
-        layer["eyes"] = [
-            {name: spread(values[eye, units]) for name, values in problem.eye.items()} for eye in (0, 1)
-        ]
+        unit, eyes = problem.coefficients(number)
+        layer = {name: spread(values) for name, values in unit.items()}
+        layer["feedforward_weight"] = spread(problem.unit["feedforward_weight"][units])  # none for padding
+        layer["eyes"] = [{name: spread(values[eye]) for name, values in eyes.items()} for eye in (0, 1)]
         layers.append(layer)
         places.append(offset + place)
         offset += np.prod(shape)

@@ -12,8 +12,7 @@ from benchmarks.peers.problem import Problem
 class _Layer:
     def __init__(self, problem: Problem, index: int) -> None:
         units, n = problem.layers[index], problem.n_cells
-        self.unit = {name: values[units] for name, values in problem.unit.items()}
-        self.eye = {name: values[:, units].copy() for name, values in problem.eye.items()}
+        self.unit, self.eye = problem.coefficients(index)
         cell, x, y = problem.cell[units], self.unit["x"], self.unit["y"]
         self.occupied, self.first_in_cell = np.unique(cell, return_index=True)
         nodes = (cell + cell // n)[:, None] + [0, 1, n + 1, n + 2]

@@ -39,6 +39,16 @@ class Problem:
     steps_per_bin: int
     dt_ms: float
 
+    def coefficients(self, layer: int) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
+        """One layer's `unit` and `eye`. What all of its units share is given once, to be broadcast."""
+
+        def own(values: NDArray) -> NDArray:
+            values = values[..., self.layers[layer]]
+            return (values if np.ptp(values, axis=-1).any() else values[..., :1]).copy()
+
+        unit, eye = ({name: own(values) for name, values in each.items()} for each in (self.unit, self.eye))
+        return unit, eye
+
 
 def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     """`spec` has one condition, with one component in each eye, and records "mua"."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import AFFERENT, Circuit, Cortex, aligned_zeros
+from popsim.engine.kernels.packets import AFFERENT, N_LAYERS, Circuit, Cortex, aligned_zeros
 from popsim.engine.layout import Layout
 from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
 
 _B0 = 0.2  # Heeger & Zemlianova (2020)
+USUALLY_ALIKE = ("pool_weight", "potential_steps", "modulator_steps")
 
 
 class _Lag(NamedTuple):
@@ -39,13 +40,27 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
     for eye, other in (EYES, EYES[::-1]):
         for name, values in _eye(units, eye, other, dt_ms, lag).items():
             afferent[eye][name] = layout.packed(values)
+    # A spare lane's modulator follows a real unit's, so it cannot run away alone. It gets no input.
+    per_unit = _cortex(units, layout, dt_ms)
     cortex = Cortex(
-        **{name: layout.packed(each).ravel() for name, each in _cortex(units, layout, dt_ms).items()},
-        # A divisor, so not 0 in spare lanes
-        potential_steps=layout.packed(units["tau_potential_ms"] / dt_ms, spare=1).ravel(),
+        **{name: layout.filled(values).ravel() for name, values in per_unit.items()},
+        feedforward_weight=layout.packed(units["feedforward_weight"] * input_gain(units)).ravel(),
     )
-    leak = np.float32("normalization" in units.sheet.disable)
-    return Circuit(layout.cell_start, afferent, cortex, leak, "feedforward" not in units.sheet.disable)
+    alike = all(_same_within_layers(per_unit[name], units) for name in USUALLY_ALIKE)
+    return Circuit(
+        layout.cell_start,
+        afferent,
+        cortex,
+        slot_mask=0 if alike else -1,
+        leak=np.float32("normalization" in units.sheet.disable),
+        feeds_forward="feedforward" not in units.sheet.disable,
+    )
+
+
+def _same_within_layers(values: NDArray, units: Units) -> bool:
+    one_per_layer = np.zeros(N_LAYERS, values.dtype)
+    one_per_layer[units.layer] = values
+    return np.array_equal(values, one_per_layer.take(units.layer))
 
 
 def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArray | float]:
@@ -98,7 +113,7 @@ def _afferent(units: Units, dt_ms: float, lag: _Lag) -> dict[str, NDArray | floa
     }
 
 
-def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray | float]:
+def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray]:
     normalizes = "normalization" not in units.sheet.disable
     angle = 2 * np.radians(units["preferred_orientation_deg"])
     return {
@@ -106,8 +121,8 @@ def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray | f
         "y": layout.within_cell[1],
         "cos": np.cos(angle),
         "sin": np.sin(angle),
-        "feedforward_weight": units["feedforward_weight"] * input_gain(units),
         "pool_weight": units["pool_weight"] * normalizes,
         "floor": (units["semisaturation"] * input_gain(units)) ** 2 * normalizes,
+        "potential_steps": units["tau_potential_ms"] / dt_ms,
         "modulator_steps": units["tau_modulator_ms"] / dt_ms,
     }

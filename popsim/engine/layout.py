@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -34,11 +35,20 @@ class Layout:
         """The first packet of each row, then the number of packets."""
         return np.append(self.cell_start[:, 0, 0], self.n_packets)
 
-    def packed(self, values: ArrayLike, spare: float = 0.0) -> NDArray[np.float32]:
-        """One value per unit, as (packet, lane)."""
+    def packed(self, values: ArrayLike) -> NDArray[np.float32]:
+        """One value per unit, as (packet, lane), with zeros in spare lanes."""
         padded = np.empty(len(self.slot) + 1, np.float32)
-        padded[:-1], padded[-1] = values, spare
+        padded[:-1], padded[-1] = values, 0
         return padded.take(self.unit, out=aligned_zeros(self.unit.shape), mode="clip")
+
+    def filled(self, values: NDArray) -> NDArray[np.float32]:
+        """Like `packed`, but spare lanes repeat their packet's first unit."""
+        values = values.astype(np.float32, copy=False)
+        return values.take(self._unit_or_first, out=aligned_zeros(self.unit.shape), mode="clip")
+
+    @cached_property
+    def _unit_or_first(self) -> NDArray:
+        return np.where(self.unit < len(self.slot), self.unit, self.unit[:, :1])
 
 
 def count_cells(units: Units, grid_mm: float | None) -> int:

@@ -33,6 +33,7 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
     return State(
         afferent=aligned_zeros(n_packets, AFFERENT_STATE),
         settled=np.zeros(n_packets, bool),
+        settled_rows=np.zeros((n_nodes - 1, N_LAYERS), bool),
         # An odd number of cache lines per step keeps a block's steps in different cache sets.
         drive=aligned_zeros((BLOCK_STEPS, 16 * (n_slots // 16 + 1 | 1))),
         potential=aligned_zeros(n_slots),

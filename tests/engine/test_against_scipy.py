@@ -45,6 +45,15 @@ def test_every_unit_is_within_one_percent_of_the_peak(preset, wiring, drift_hz):
     assert max(worst_errors(population, drift_hz, grid_mm=0.05)) < 0.01
 
 
+@pytest.mark.parametrize(
+    ("name", "low", "high"), [("pool_weight", 0, 1), ("tau_potential_ms", 1, 10), ("tau_modulator_ms", 1, 20)]
+)
+def test_a_parameter_that_the_presets_hold_constant_may_vary(name, low, high):
+    changes = {name: popsim.Uniform(low=low, high=high)}
+    population = popsim.make_population("macaque", n_units=150, size_mm=3, parameters=changes, seed=3)
+    assert max(worst_errors(population, drift_hz=0, grid_mm=0.05)) < 0.01
+
+
 def test_the_default_grid_is_enough_for_a_dense_sheet():
     population = popsim.make_population("macaque", n_units=750, size_mm=1.5, seed=3)
     assert max(worst_errors(population, drift_hz=0, grid_mm=None)) < 0.01

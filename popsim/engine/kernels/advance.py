@@ -1,14 +1,13 @@
 """The loop over time, and the only entry to the compiled code."""
 
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.barrier import meet
-from popsim.engine.kernels.cortex import advance_row
+from popsim.engine.kernels.cortex import advance_row, row_in_turn
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, Band, Circuit, Inputs, Pools, Readout, State
 from popsim.engine.kernels.pools import advance_fields, filter_along_x
 from popsim.engine.kernels.readout import clear_sums, sum_rates, write_bin
@@ -17,56 +16,54 @@ from popsim.jit import cached_kernel
 FINE = -1
 
 
-def _entry(source_checksum: int) -> Callable[..., tuple[int, int]]:
-    def advance(
-        circuit: Circuit,
-        pools: Pools,
-        readout: Readout,
-        inputs: Inputs,
-        state: State,
-        band: Band,
-        first_step: int,
-        n_steps: int,
-        stop: NDArray,
-    ) -> tuple[int, int]:
-        """Advance one band. Returns the step reached, and FINE or the layer that ran away in that step."""
-        # Numba keys its disk cache on this file and on closure variables, and would miss edits elsewhere.
-        _ = source_checksum
-        pad = pools.taps.shape[1] // 2
-        for done in range(n_steps):
-            step, in_block = first_step + done, done % BLOCK_STEPS
-            if in_block == 0:
-                advance_afferents(circuit, inputs, state, band, done, min(BLOCK_STEPS, n_steps - done))
-            if step == 0:  # the first that is recorded
-                clear_sums(circuit, readout, state, band)
-            # Two buffers take turns, so one meeting per step is enough.
-            blurred = state.blurred[step % 2]
-            runaway = N_LAYERS
-            for row in range(band.first_row, band.end_row):
-                for layer in range(N_LAYERS):
-                    if not advance_row(circuit, readout, state, band, row, layer, in_block, pad):
-                        runaway = min(runaway, layer)
-                    filter_along_x(pools, layer, band.deposits, pad, blurred[layer, row])
-                if step >= -1:
-                    sum_rates(readout, state, band, row)
-            if runaway < N_LAYERS:
-                return step, runaway
+def _advance(
+    circuit: Circuit,
+    pools: Pools,
+    readout: Readout,
+    inputs: Inputs,
+    state: State,
+    band: Band,
+    first_step: int,
+    n_steps: int,
+    stop: NDArray,
+) -> tuple[int, int]:
+    """Advance one band. Returns the step reached, and FINE or the layer that ran away in that step."""
+    pad = pools.taps.shape[1] // 2
+    for done in range(n_steps):
+        step, in_block = first_step + done, done % BLOCK_STEPS
+        if in_block == 0:
+            advance_afferents(circuit, inputs, state, band, done, min(BLOCK_STEPS, n_steps - done))
+        if step == 0:  # the first that is recorded
+            clear_sums(circuit, readout, state, band)
+        # Two buffers take turns, so one meeting per step is enough.
+        blurred = state.blurred[step % 2]
+        runaway = N_LAYERS
+        for turn in range(band.end_row - band.first_row):
+            row = row_in_turn(band, step, turn)
+            for layer in range(N_LAYERS):
+                if not advance_row(circuit, readout, state, band, row, layer, in_block, pad):
+                    runaway = min(runaway, layer)
+                filter_along_x(pools, layer, band.deposits, pad, blurred[layer, row])
+            if step >= -1:
+                sum_rates(readout, state, band, row)
+        if runaway < N_LAYERS:
+            return step, runaway
+        if not meet(state.arrivals, band.thread, stop):
+            return step, FINE
+        for layer in range(N_LAYERS):
+            advance_fields(pools, layer, blurred[layer], band)
+
+        n_bins, into_bin = divmod(step + 1, readout.steps_per_bin)
+        if n_bins > 0 and into_bin == 0:
+            write_bin(readout, state.sums, band, state.out[n_bins - 1])
             if not meet(state.arrivals, band.thread, stop):
                 return step, FINE
-            for layer in range(N_LAYERS):
-                advance_fields(pools, layer, blurred[layer], band)
-
-            n_bins, into_bin = divmod(step + 1, readout.steps_per_bin)
-            if n_bins > 0 and into_bin == 0:
-                write_bin(readout, state.sums, band, state.out[n_bins - 1])
-                if not meet(state.arrivals, band.thread, stop):
-                    return step, FINE
-                clear_sums(circuit, readout, state, band)
-        return first_step + n_steps, FINE
-
-    return cached_kernel(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(advance)
+            clear_sums(circuit, readout, state, band)
+    return first_step + n_steps, FINE
 
 
-advance = _entry(
-    zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
-)
+# Numba names its disk cache after the function. Under a fixed name it would miss edits to the other files,
+# and fail on an older version's entries once a type in them had been renamed.
+_source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_advance.__qualname__ = f"advance_{zlib.crc32(_source):08x}"
+advance = cached_kernel(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(_advance)

@@ -206,9 +206,12 @@ def _advance_packets(
             left_signals, right_signals = inputs.left_signal[layer], inputs.right_signal[layer]
             left_signal, right_signal = left_signals[0, first_step:], right_signals[0, first_step:]
             steady = inputs.steady[layer, first_step // BLOCK_STEPS]
+            if steady and state.settled_rows[row, layer]:
+                continue  # the same state and input would give the drive that is there already
+            all_settled = steady
             for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
                 if steady and state.settled[packet]:
-                    continue  # the same state and input would give the drive that is there already
+                    continue
                 _prefetch_packet(circuit.afferent, _AFFERENT_SIZE, packet + _AHEAD)
                 _prefetch_packet(state.afferent, _STATE_SIZE, packet + _AHEAD)
                 _prefetch_packet(left_weights, _WEIGHTS_SIZE, packet + _AHEAD)
@@ -225,6 +228,8 @@ def _advance_packets(
                 unchanged &= _sum_responses(saved, left, right, stages)
                 unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES)
                 state.settled[packet] = steady & unchanged
+                all_settled &= unchanged
+            state.settled_rows[row, layer] = all_settled
 
 
 @compiled

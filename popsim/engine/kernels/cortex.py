@@ -28,6 +28,12 @@ RUNAWAY = 1e6
 
 
 @compiled
+def row_in_turn(band: Band, step: int, turn: int) -> int:
+    """Rows are stepped back and forth, so that a step starts with those that are still in the cache."""
+    return band.end_row - 1 - turn if step % 2 else band.first_row + turn
+
+
+@compiled
 def _patch(fields: NDArray, at: int, row_length: int) -> tuple[Vector, ...]:
     """The coefficients of 1, x, y and x y that interpolate one channel across a cell."""
     corner, above = splat_at(fields, at), splat_at(fields, at + row_length)
@@ -42,21 +48,23 @@ def _at(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
 
 @compiled
 def _step_modulators(
-    units: Cortex, starts: NDArray, field: NDArray, u: NDArray, modulator: NDArray, drive: NDArray
+    circuit: Circuit, starts: NDArray, field: NDArray, u: NDArray, modulator: NDArray, drive: NDArray
 ) -> Vector:
     """Read the pool into `u` and step the modulators. Returns the largest in each lane."""
-    largest, first = splat(0.0), starts[0] * LANES
+    units, largest, first = circuit.cortex, splat(0.0), starts[0] * LANES
+    pool_weight, modulator_steps = units.pool_weight[first:], units.modulator_steps[first:]
     for column in range(len(starts) - 1):
         pool = _patch(field, column * CHANNELS, len(field))
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
+            alike = (slot - first) & circuit.slot_mask
             pooled = maximum(_at(pool, load_at(units.x, slot), load_at(units.y, slot)), 0.0)
-            own_u = load_at(units.floor, slot) + load_at(units.pool_weight, slot) * pooled
+            own_u = load_at(units.floor, slot) + load_at(pool_weight, alike) * pooled
             store_at(u, slot - first, own_u)
             a, root = load_at(modulator, slot), sqrt(own_u)
             leak = 1.0 - root
             # The floor keeps a runaway growing, where the trapezoid would change its sign.
-            a = a + (root - a * leak) / maximum(load_at(units.modulator_steps, slot) + 0.5 * leak, 0.05)
+            a = a + (root - a * leak) / maximum(load_at(modulator_steps, alike) + 0.5 * leak, 0.05)
             store_at(modulator, slot, a)
             largest = maximum(largest, a)
             prefetch(drive, slot)  # for the next loop: it was written long ago
@@ -93,13 +101,14 @@ def _step_potentials(
     sum_potential: bool,
 ) -> None:
     units, first = circuit.cortex, starts[0] * LANES
+    potential_steps = units.potential_steps[first:]
     for column in range(len(starts) - 1):
         energy = total = total_cos = total_sin = splat(0.0)
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
             v, a = load_at(state.potential, slot), load_at(state.modulator, slot)
             boost, leak = 1.0 + a, a + circuit.leak
-            slowness = boost * load_at(units.potential_steps, slot) + 0.5 * leak
+            slowness = boost * load_at(potential_steps, (slot - first) & circuit.slot_mask) + 0.5 * leak
             change = (boost * load_at(currents, slot - first) - leak * v) / slowness
             stepped = rectified(v + change)
             store_at(state.potential, slot, stepped)
@@ -122,15 +131,14 @@ def advance_row(
 
     `step` counts within the block. Returns False if the layer has run away.
     """
-    units, starts = circuit.cortex, circuit.cell_start[row, layer]
-    largest = _step_modulators(
-        units, starts, band.fields[layer, row], band.u, state.modulator, state.drive[step]
-    )
+    starts = circuit.cell_start[row, layer]
+    drive = state.drive[0 if state.settled_rows[row, layer] else step]  # one copy stays in the cache
+    largest = _step_modulators(circuit, starts, band.fields[layer, row], band.u, state.modulator, drive)
 
     first, end = starts[0] * LANES, starts[-1] * LANES
-    currents = state.drive[step, first:]
+    currents = drive[first:]
     if circuit.feeds_forward and layer > 0:
-        _add_feedforward(units, starts, band.fields[layer - 1, row], currents, band.currents)
+        _add_feedforward(circuit.cortex, starts, band.fields[layer - 1, row], currents, band.currents)
         currents = band.currents
     if readout.sum_current:
         sums = state.sums[len(state.potential) + first :]

@@ -1,7 +1,7 @@
 """The memory layout of the kernels' arrays.
 
-A packet holds eight units of one layer and one grid cell, one vector per field. The states of spare lanes
-stay zero. Packets are ordered by grid row, then layer, then grid column, so that a band of rows is
+A packet holds eight units of one layer and one grid cell, one vector per field. The potentials of spare
+lanes stay zero. Packets are ordered by grid row, then layer, then grid column, so that a band of rows is
 one run of memory. A unit's slot is 8 * its packet + its lane. Rates are per step: `dt / tau`.
 """
 
@@ -68,6 +68,8 @@ class Circuit(NamedTuple):
     cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
     afferent: NDArray  # (packet,)
     cortex: Cortex
+    # 0 if each layer has one pool weight and one pair of time constants, read from one packet; else -1
+    slot_mask: int
     leak: np.float32  # 1 - the recurrent weight
     feeds_forward: bool
 
@@ -110,6 +112,7 @@ class State(NamedTuple):
 
     afferent: NDArray  # (packet,)
     settled: NDArray  # (packet,): whether the last block left the afferents' state as it was
+    settled_rows: NDArray  # (row, layer): whether that holds for all of their packets
     drive: NDArray  # (step in block, slot): the afferents' output, mid-step
     potential: NDArray  # (slot,)
     modulator: NDArray  # (slot,), half a step behind
