@@ -34,3 +34,15 @@ def test_a_loaded_spec_can_be_changed_without_losing_anything():
 )
 def test_a_change_is_toml_or_a_bare_word(text, value):
     assert parse_change(text) == ("a.b", value)
+
+
+def test_a_key_given_twice_in_json_is_refused(tmp_path):
+    (tmp_path / "spec.json").write_text('{"seed": 1, "stimulus": {"kind": "grating"}, "seed": 2}')
+    with pytest.raises(popsim.InputError, match="'seed' is given twice"):
+        popsim.load_spec(tmp_path / "spec.json")
+
+
+def test_an_undecodable_spec_names_the_line(tmp_path):
+    (tmp_path / "spec.toml").write_bytes(b"seed = 3\n# " + bytes(range(128, 256)) + bytes(range(1, 9)) * 20)
+    with pytest.raises(popsim.InputError, match="line 2 is not UTF-8"):
+        popsim.load_spec(tmp_path / "spec.toml")
