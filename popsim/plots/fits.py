@@ -15,7 +15,7 @@ from popsim.fitting import predict, read_responses
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.problem import pose
 from popsim.fitting.responses import Data, Reading, Responses
-from popsim.plots.style import BLACK, BLUE, VERMILION, new_figure
+from popsim.plots.style import BLACK, BLUE, VERMILION, new_figure, with_units
 
 __all__ = ["plot_fits"]
 
@@ -109,7 +109,7 @@ def plot_fits(
     )
     figure.suptitle(f"{name}{sample}", parse_math=False)
     figure.supxlabel("Left-eye contrast" if two_eyes else "Contrast", fontsize=11)
-    figure.supylabel(f"Response ({responses.units})" if responses.units else "Response", fontsize=11)
+    figure.supylabel(with_units("Response", responses.units), fontsize=11)
     if entries:
         title = "Right-eye\ncontrast" if two_eyes else None
         figure.legend(entries.values(), entries, loc="outside right center", title=title, frameon=False)

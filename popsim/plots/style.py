@@ -12,11 +12,19 @@ BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, BLACK = "#CC79A7", "#56B4E9", "#000000"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK)
 LAYER_COLOURS = {"granular": BLUE, "supragranular": ORANGE, "infragranular": GREEN}
+_TYPESET = {"uV": "\u00b5V", "uA/mm^3": "\u00b5A/mm\u00b3"}
 
 
 def new_figure(width_in: float, height_in: float) -> Figure:
     """A figure outside pyplot, so that it needs no display and leaves no global state."""
     return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def with_units(name: str, units: str | None) -> str:
+    """An axis label. Files spell units in ASCII, and write 1 for none."""
+    if not units or units == "1":
+        return name
+    return f"{name} ({_TYPESET.get(units, units)})"
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> Path:

@@ -1,5 +1,7 @@
 """One figure that shows what a simulation recorded."""
 
+import math
+import textwrap
 from collections.abc import Callable
 from functools import partial
 
@@ -10,22 +12,33 @@ from matplotlib.figure import Figure, SubFigure
 
 from popsim.errors import InputError
 from popsim.plots.maps import draw_maps
-from popsim.plots.style import BLACK, LAYER_COLOURS, SKY, new_figure
+from popsim.plots.style import BLACK, LAYER_COLOURS, SKY, new_figure, with_units
 
 _Panel = Callable[[Axes, xr.Dataset], None]
 
 _N_FRAMES = 6
 _MOST_LABELS = 12
 _MOST_TRIALS = 50
+_LINE_LENGTH = 44
 _TIME_LABEL = "time from stimulus onset (ms)"
 
 
 def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Figure:
     """Time courses by layer, responses across conditions, trials and frames, as far as they were recorded.
 
-    With the `population`, its maps are drawn too.
+    With the `population`, its maps are drawn too. Select from the result first to see other conditions.
     """
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"result: must be a Dataset, as simulate returns, not a {type(result).__name__}")
+    if population is not None and "size_mm" not in getattr(population, "attrs", {}):
+        raise InputError("population: must be the Dataset that make_population returns")
+    if "condition" not in result.dims:
+        result = _as_one_condition(result)
     traces = _traces(result)
+    if "time" not in traces.dims:
+        raise InputError("result: has no time dimension; plot it before averaging over time")
+    if extra := [dim for dim in traces.dims if dim not in ("condition", "trace", "time")]:
+        raise InputError(f"result: has an extra dimension; choose one value, as result.isel({extra[0]}=0)")
     strongest = int(abs(traces).mean(["trace", "time"]).argmax("condition"))
     rows: list[Callable[[SubFigure], None]] = []
     if population is not None:
@@ -35,7 +48,7 @@ def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Fi
         rows.append(partial(_detail_row, panels, result, strongest))
     if "vsdi" in result:
         rows.append(partial(_frames_row, result.vsdi.isel(condition=strongest)))
-    heights = [3.3] * (len(rows) - 1) + [2.6 if "vsdi" in result else 3.3]
+    heights = [3.3] * (len(rows) - 1) + [2.9 if "vsdi" in result else 3.3]
     figure = new_figure(12, sum(heights))
     for draw, row in zip(
         rows, figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat, strict=True
@@ -44,11 +57,21 @@ def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Fi
     return figure
 
 
+def _as_one_condition(result: xr.Dataset) -> xr.Dataset:
+    """Put back the dimension that choosing a single condition drops. Spikes never had it."""
+    signals = {name: signal for name, signal in result.data_vars.items() if name != "spike_times"}
+    return result.drop_vars([*signals, "condition"], errors="ignore").assign(
+        {name: signal.expand_dims("condition") for name, signal in signals.items()}
+    )
+
+
 def _traces(result: xr.Dataset) -> xr.DataArray:
     """One signal as (condition, trace, time): a trace per layer, or else the centre pixel."""
     for name in ("mua", "rate", "spike_count", "potential", "current", "lfp", "csd"):
         if name in result:
             signal, layer = result[name], "site_layer" if "site" in result[name].dims else "layer"
+            if not {"site", "unit"} & set(signal.dims):
+                raise InputError(f"result: {name} has no unit or site dimension; select with a list, as [0]")
             signal = signal.mean("trial", keep_attrs=True) if "trial" in signal.dims else signal
             return signal.groupby(layer).mean(keep_attrs=True).rename({layer: "trace"})
     if "vsdi" not in result:
@@ -57,8 +80,13 @@ def _traces(result: xr.Dataset) -> xr.DataArray:
 
 
 def _label(signal: xr.DataArray) -> str:
-    name = signal.attrs["long_name"].split(",")[0].split(":")[0]
-    return name if signal.attrs["units"] == "1" else f"{name} ({signal.attrs['units']})"
+    name = signal.attrs.get("long_name", str(signal.name)).split(",")[0].split(":")[0]
+    return with_units(name, signal.attrs.get("units"))
+
+
+def _settings(signal: xr.DataArray, names: list[str], condition: int) -> dict[str, str]:
+    """A condition's values as text, with a dash for a key that does not apply to it."""
+    return {name: f"{signal[name].values[condition]:g}".replace("nan", "-") for name in names}
 
 
 def _varied(signal: xr.DataArray) -> list[str]:
@@ -92,9 +120,9 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     varied = _varied(traces)
     crossed_eyes = set(varied) == {"contrast_left", "contrast_right"}
     axes = row.subplots(1, 3 if crossed_eyes else 2 if varied else 1, squeeze=False)[0]
-    _by_trace(axes[0], traces.time, traces.isel(condition=strongest), marker="")
-    setting = ", ".join(f"{traces[name].values[strongest]:g}" for name in varied)
-    title = f"Strongest condition ({setting})" if varied else "Time course"
+    _by_trace(axes[0], traces.time, traces.isel(condition=strongest), "-")
+    setting = ", ".join(map("=".join, _settings(traces, varied, strongest).items()))
+    title = f"Strongest condition\n{textwrap.fill(setting, _LINE_LENGTH)}" if varied else "Time course"
     axes[0].set(title=title, xlabel=_TIME_LABEL, ylabel=_label(traces))
     axes[0].legend(frameon=False, fontsize="small")
 
@@ -104,18 +132,30 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
         balanced = means.isel(condition=means.contrast_left == means.contrast_right)
         means = balanced if balanced.sizes["condition"] > 1 else means
         varied = ["contrast_left"] if means is balanced else varied
-    if varied:
-        along = means[varied[0] if len(varied) == 1 else "condition"]
-        _by_trace(axes[1], along.sortby(along), means.sortby(along), marker="o")
-        xlabel = (
-            "condition" if len(varied) > 1 else "contrast in both eyes" if crossed_eyes else _label(along)
-        )
-        axes[1].set(title="Mean over the recording", xlabel=xlabel, ylabel=_label(traces))
+    if not varied:
+        return
+    along = means[varied[0]]
+    if len(varied) == 1 and along.notnull().all():
+        _by_trace(axes[1], along.sortby(along), means.sortby(along), "o-")
+        axes[1].set_xlabel("contrast in both eyes" if crossed_eyes else _label(along))
+    else:
+        _by_condition(axes[1], means, varied)
+    axes[1].set(title="Mean over the recording", ylabel=_label(traces))
 
 
-def _by_trace(axes: Axes, x: xr.DataArray, signal: xr.DataArray, marker: str) -> None:
+def _by_condition(axes: Axes, means: xr.DataArray, varied: list[str]) -> None:
+    """Conditions that lie on no one axis: unjoined points, over their values."""
+    count = means.sizes["condition"]
+    _by_trace(axes, np.arange(count), means, "o")
+    ticks = range(0, count, math.ceil(count / _MOST_LABELS))
+    labels = [", ".join(_settings(means, varied, tick).values()) for tick in ticks]
+    axes.set_xticks(ticks, labels, rotation=45, ha="right", rotation_mode="anchor", fontsize="small")
+    axes.set_xlabel(textwrap.fill(", ".join(varied), _LINE_LENGTH))
+
+
+def _by_trace(axes: Axes, x: xr.DataArray | np.ndarray, signal: xr.DataArray, style: str) -> None:
     for name in (name for name in (*LAYER_COLOURS, "centre") if name in signal.trace):
-        axes.plot(x, signal.sel(trace=name), marker=marker, color=LAYER_COLOURS.get(name, BLACK), label=name)
+        axes.plot(x, signal.sel(trace=name), style, color=LAYER_COLOURS.get(name, BLACK), label=name)
 
 
 def _surface(axes: Axes, means: xr.DataArray) -> None:
