@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from cyclopts import App, CycloptsError
+from cyclopts import App, CycloptsError, UnusedCliTokensError
 
 from popsim._version import __version__
 from popsim.cli.compare import compare
@@ -56,6 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return f"out of memory; use fewer units, conditions or trials. {error}"
+    if isinstance(error, UnusedCliTokensError):
+        return (
+            f"unexpected argument '{' '.join(error.unused_tokens or [])}'; "
+            "repeat an option to give it more values, and quote a value that has spaces"
+        )
     if isinstance(error, OSError):
         return f"{error.filename}: {reason(error)}" if error.filename else reason(error)
     return str(error)

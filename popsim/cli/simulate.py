@@ -52,6 +52,8 @@ def simulate(
     out = check_writable(out or Path("outputs", f"{(spec and spec.stem) or 'demo'}.nc"))
     if out.suffix.lower() != ".nc":
         raise InputError(f"--out: must end in .nc, not '{out.name}'")
+    if spec and spec.exists() and out.exists() and out.samefile(spec):
+        raise InputError(f"{out}: is the result being repeated; give --out another name")
     experiment = load_spec(spec or built_in("demo"), spec_changes(changes, seed))
     population = simulation.population_of(experiment)
     result = simulation.simulate_spec(experiment, population)

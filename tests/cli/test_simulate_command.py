@@ -52,6 +52,7 @@ def test_the_gabor_spec_gives_frames_centred_on_the_stimulus():
         (["--set", "engine.grid_mm=5"], "engine.grid_mm: must not exceed"),
         (["--set", "seed.x=1"], "seed.x: cannot be set"),
         (["--set", "seed"], "must look like table.key=value"),
+        (["--set", "seed=1", "record.step_ms=10"], "unexpected argument 'record.step_ms=10'; repeat an"),
         (["--out", "result.csv"], "--out: must end in .nc"),
         (["--seed", "x"], "--seed"),
         (["--set", "population.granular.pool_weight=9000"], "the granular layer diverged at"),
@@ -62,6 +63,13 @@ def test_bad_input_gets_one_line_and_no_file(arguments, message, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not list(Path().iterdir())
+
+
+def test_repeating_a_result_does_not_replace_it(capsys):
+    assert main(["simulate", MATRIX, *SMALL, "--out", "outputs/first.nc", "--no-figure"]) == 0
+    assert main(["simulate", "outputs/first.nc", "--seed", "2"]) == 1
+    assert "is the result being repeated; give --out another name" in capsys.readouterr().err
+    assert xr.load_dataset("outputs/first.nc").seed == 1
 
 
 def test_a_broken_file_names_its_line(capsys):
