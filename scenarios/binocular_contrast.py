@@ -8,7 +8,7 @@ from popsim.analysis.dominance import mitchell_index, sort_by_dominance
 from popsim.analysis.windows import contrast_responses, subtract_baseline, window_mean
 from popsim.plots import LAYER_COLOURS, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 SPEC = Path(__file__).parent / "specs" / "contrast-matrix.toml"
 EYE_STYLES = {"both": "-", "dominant": "--", "nondominant": ":"}
 

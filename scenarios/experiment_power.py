@@ -8,7 +8,7 @@ from matplotlib import colormaps
 import popsim
 from popsim.plots import new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 SPEC = Path(__file__).parent / "specs" / "contrast-matrix.toml"
 PAIR = "granular - infragranular"
 SMALL = {

@@ -8,7 +8,7 @@ from popsim.analysis.imaging import distance_bins, fit_gaussian
 from popsim.analysis.windows import window_mean
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 SPEC = Path(__file__).parent / "specs" / "gabor-imaging.toml"
 
 

@@ -9,7 +9,7 @@ from popsim.fitting.two_stage import fit_two_stage
 from popsim.models.two_stage import TABLE_2, TABLE_4, TwoStage
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).resolve().parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 PUBLISHED_WEIGHTS = [0.001, 0.002, 0.017, 0.122, 0.811, 0.048]  # Table 3, three groups
 BLUE, ORANGE, GREEN, VERMILION = PALETTE[:4]
 
@@ -83,7 +83,7 @@ def draw_compensation(axes):
     axes.set_title("Late and early gain control (Fig. 12B)")
 
 
-def main(out: Path = OUTPUTS, quick: bool = False):
+def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     """The fits take under a second, so `quick` changes nothing."""
     weights = fit_two_stage(TABLE_2.adapted_gain, TABLE_2.response_ratio, free=["p"]).akaike_weight
     best = fit_two_stage(TABLE_2.adapted_gain, TABLE_2.response_ratio, 5).squeeze()
@@ -105,7 +105,7 @@ def main(out: Path = OUTPUTS, quick: bool = False):
     draw_compensation(panels[5])
     for axes in panels:
         axes.legend(frameon=False, fontsize=9)
-    print(save_figure(figure, Path(out) / "georgeson_sengpiel_2021.png"))
+    print(f"Wrote {save_figure(figure, out / 'georgeson_sengpiel_2021.png')}")
 
 
 if __name__ == "__main__":

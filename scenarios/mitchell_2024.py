@@ -19,7 +19,7 @@ from popsim.models.binocular_rules import (
 from popsim.models.contrast_response import ContrastGain, NakaRushton, ResponseGain, Supersaturating
 from popsim.plots import LAYER_COLOURS, PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).resolve().parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 LEVELS = [0, 0.05, 0.10, 0.22, 0.45, 0.90]
 LAYERS = {  # section 3.3.2
     "granular": {"r_max": 0.97, "c50": 0.25, "n": 1.6},
@@ -120,7 +120,7 @@ def draw_rules(figure, row):
     figure.colorbar(filled, ax=row[-1], label="Response / largest")
 
 
-def main(out: Path = OUTPUTS, quick: bool = False):
+def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     figure = new_figure(16, 11)
     rows = figure.subplots(3, 4)
     draw_curves(rows[0])

@@ -13,7 +13,7 @@ from popsim.analysis.saturation import split_half_supersaturation, supersaturati
 from popsim.analysis.windows import contrast_responses, window_mean
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 INDICES = {"plain": PALETTE[3], "split-half": PALETTE[0]}
 TRIALS = [6, 10, 20, 40, 80]
 SHOWN_TRIALS = 10

@@ -10,7 +10,7 @@ from popsim.models.dynamic_normalization import DynamicNormalization
 from popsim.models.ssn import Ring
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).resolve().parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 BLUE, ORANGE, GREEN, VERMILION = PALETTE[:4]
 
 
@@ -87,7 +87,7 @@ def draw_summation(axes, ring, n_strengths):
     )
 
 
-def main(out: Path = OUTPUTS, quick: bool = False):
+def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     ring = Ring(36 if quick else 180)
     figure = new_figure(13, 7.5)
     panels = figure.subplots(2, 3).ravel()
@@ -98,7 +98,7 @@ def main(out: Path = OUTPUTS, quick: bool = False):
     draw_profiles(panels[5], ring, (70, 10), "Unequal inputs: the winner takes all")
     for axes in panels:
         axes.legend(frameon=False, fontsize=9)
-    print(save_figure(figure, Path(out) / "normalization_circuits.png"))
+    print(f"Wrote {save_figure(figure, out / 'normalization_circuits.png')}")
 
 
 if __name__ == "__main__":

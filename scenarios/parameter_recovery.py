@@ -13,7 +13,7 @@ import popsim
 from popsim.fitting import fit
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 CONTRASTS = [0, 0.03, 0.08, 0.2, 0.5, 1]
 INTEROCULAR_WEIGHT = 0.15
 SPEC = {

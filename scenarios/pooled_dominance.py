@@ -7,7 +7,7 @@ import numpy as np
 import popsim
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 STYLES = {"unit": (PALETTE[6], "-"), "mua": (PALETTE[5], "--"), "imaging": (PALETTE[3], "-.")}
 SOURCES = ["eye_mixing", "spike_nonlinearity", "spread_ocular_dominance", "all_sources"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import popsim
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 COLOURS = {"unit": PALETTE[6], "mua": PALETTE[5], "imaging": PALETTE[3]}
 SIGMAS_DEG = [0.05, 0.1, 0.167, 0.25, 0.4, 0.65, 1, 2]
 SOURCES = ["spike_nonlinearity", "rf_scatter", "spread_rf_sigma_deg", "spread_surround_ratio", "all_sources"]
@@ -37,7 +37,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
         title="Size tuning", xscale="log", xlabel="Gabor sigma (deg)", ylabel="evoked response / its peak"
     )
     curves.set_ylim(0, 1.05)
-    curves.legend(frameon=False, loc="lower left")
+    curves.legend(frameon=False, loc="lower right")
     spread.set(title="Surround suppression", xlabel="1 - largest size / peak", ylabel="cumulative share")
     spread.set_xlim(-0.02, 1)
     spread.legend(title="mean", frameon=False, loc="lower right", fontsize="small")
@@ -47,6 +47,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     gaps = np.append(imaging.difference, imaging.ablated_difference)
     causes.barh(names[::-1], gaps[::-1], color=COLOURS["imaging"])
     causes.axvline(0, color="black", lw=0.8)
+    causes.locator_params(axis="x", nbins=4)
     causes.set(title="With a source removed", xlabel="imaging's suppression - the units'")
     print("Imaging - units, removing", "; ".join(f"{a}: {b:+.2f}" for a, b in zip(names, gaps, strict=True)))
     print(f"Wrote {save_figure(figure, out / 'pooled_surround_suppression.png')}")

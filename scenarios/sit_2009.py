@@ -13,7 +13,7 @@ from popsim.analysis.windows import window_mean
 from popsim.models import lateral_propagation, population_gain, static_nonlinearity
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).resolve().parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 CONTRASTS = [0.06, 0.12, 0.25, 0.5, 1.0]
 MM_PER_DEG = 3.0
 DISTANCE = "Distance from the centre (mm)"
@@ -150,7 +150,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     draw_profiles(panels[9], static, "Rival: static nonlinearity, profile", "data: 2.1, constant")
     draw_static_fall(panels[10])
     draw_lateral(panels[11], points)
-    print(f"Saved {save_figure(figure, out / 'sit_2009.png')}")
+    print(f"Wrote {save_figure(figure, out / 'sit_2009.png')}")
 
 
 if __name__ == "__main__":

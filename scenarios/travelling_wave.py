@@ -13,7 +13,7 @@ from popsim.analysis.edges import edge_crossings
 from popsim.analysis.imaging import distance_bins
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 CIRCUITS = {"whole circuit": [], "unconnected units": ["normalization", "feedforward"]}
 DURATION_MS = 200
 

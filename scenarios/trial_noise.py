@@ -14,7 +14,7 @@ from popsim.analysis.windows import window_mean
 from popsim.noise import expected_fano_factor, expected_noise_correlation
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 BLUE, ORANGE, SKY, BLACK = (PALETTE[index] for index in (0, 1, 5, 6))
 TIME = "time from stimulus onset (ms)"
 NOISE = popsim.Noise(gain_sd=0.4, artefact_probability=0.03)

@@ -13,7 +13,7 @@ from popsim.fitting.simple_cell import fit_simple_cell
 from popsim.models.simple_cell import SimpleCell
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).resolve().parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 CONTRASTS, PHASES_DEG = [0.025, 0.05, 0.1, 0.25, 0.5], np.arange(0, 360, 45)
 CONTRAST, PHASE = (xr.DataArray(v.ravel(), dims="condition") for v in np.meshgrid(CONTRASTS, PHASES_DEG))
 N_TRIALS, N_BINS, TRIAL_S = 5, 32, 4.0
@@ -110,7 +110,7 @@ def draw_residuals(axes, residuals):
     axes.invert_yaxis()
 
 
-def main(out: Path = OUTPUTS, quick: bool = False):
+def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     cells, spikes = record(4 if quick else 23, np.random.default_rng(1))
     fits = {variant: fit_simple_cell(f1(spikes, frequency_hz=2), variant) for variant in PUBLISHED_RESIDUALS}
     residuals = {variant: fit.residual_percent.mean().item() for variant, fit in fits.items()}
@@ -131,7 +131,7 @@ def main(out: Path = OUTPUTS, quick: bool = False):
     draw_residuals(panels[5], residuals)
     for axes in (panels[0], *panels[2:]):
         axes.legend(frameon=False, fontsize=9)
-    print(save_figure(figure, Path(out) / "truchard_2000.png"))
+    print(f"Wrote {save_figure(figure, out / 'truchard_2000.png')}")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import popsim
 from popsim.fitting import fit
 from popsim.plots import PALETTE, new_figure, save_figure
 
-OUTPUTS = Path(__file__).parents[1] / "outputs"
+OUTPUTS = Path("outputs")
 COLOURS = {"unit": PALETTE[6], "mua": PALETTE[5], "imaging": PALETTE[3]}
 CONTRASTS = [0.03, 0.06, 0.12, 0.25, 0.5, 1]
 SHOWN_GAIN = 0.4

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -12,9 +13,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("scenarios/*.py")), ids=lambda path: path.stem)
-def test_a_scenario_draws_its_figure_and_prints_its_numbers(script, tmp_path, capsys):
-    runpy.run_path(str(script))["main"](tmp_path, quick=True)
-    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+def test_a_copied_scenario_draws_its_figure_and_prints_its_numbers(script, tmp_path, monkeypatch, capsys):
+    shutil.copytree(script.parent / "specs", tmp_path / "specs")
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(shutil.copy(script, tmp_path)))["main"](quick=True)
+    assert Path("outputs", f"{script.stem}.png").stat().st_size > 10_000
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b", printed)
 
