@@ -1,6 +1,7 @@
 """popsim against its peers at 100,000 units: the same equations, step and recording, in one run.
 
-popsim is timed from the population to the labelled result. The peers are timed over their loops alone.
+The peers are timed over their loops alone. popsim is timed that way too, and from the population to the
+labelled result.
 """
 
 import subprocess
@@ -16,6 +17,10 @@ import popsim
 from benchmarks.peers import jax_circuit, numpy_circuit
 from benchmarks.peers.problem import Problem, make_problem
 from benchmarks.timing import best_times
+from popsim.engine.layout import make_layout
+from popsim.engine.run import Run
+from popsim.plan import make_plan
+from popsim.population.dataset import read_units
 
 N_UNITS, THREADS = 100_000, 2
 AGREEMENT = 1e-4
@@ -32,16 +37,31 @@ def simulation(population: xr.Dataset, spec: popsim.Spec, threads: int) -> Calla
     return lambda: popsim.simulate_spec(spec, population, progress=False).mua.values[0]
 
 
+def loop_alone(population: xr.Dataset, spec: popsim.Spec) -> Callable[[], np.ndarray]:
+    """With the set-up done beforehand, as it is for the peers."""
+    units = read_units(population)
+    plan = make_plan(spec, units)
+    (probes,) = plan.instruments
+    run = Run(units, make_layout(units, plan.n_cells), plan.clock, [probes.sums], THREADS)
+    baseline = probes.sums.offset(units)
+
+    def loop() -> np.ndarray:
+        outputs: dict[int, np.ndarray] = {}
+        run.execute(plan.conditions, outputs.__setitem__, lambda _: None)
+        return probes.arrange(outputs[0] + baseline)
+
+    loop()  # computes the stimulus's weights, which the run keeps
+    return loop
+
+
 def show(title: str, problem: Problem, seconds: dict[str, float], results: dict[str, np.ndarray]) -> None:
     print(f"\n{title}: {N_UNITS:,} units x {len(problem.signal):,} steps")
-    print(f"{'':22}{'seconds':>9}{'M unit-steps/s':>16}{'time / popsim':>15}{'difference / peak':>19}")
+    print(f"{'':22}  seconds  M unit-steps/s  time / popsim  time / its loop  difference / peak")
     for name, taken in seconds.items():
         difference = np.abs(results[name] - results["popsim"]).max() / results["popsim"].max()
         speed = N_UNITS * len(problem.signal) / taken / 1e6
-        print(
-            f"{name:22}{taken:9.2f}{speed:16.0f}{taken / seconds['popsim']:15.2f}{difference:19.1e}",
-            flush=True,
-        )
+        whole, loop = taken / seconds["popsim"], taken / seconds["popsim, loop alone"]
+        print(f"{name:22}{taken:9.2f}{speed:16.0f}{whole:15.2f}{loop:17.2f}{difference:19.1e}", flush=True)
         if not difference < AGREEMENT:
             raise SystemExit(f"{name} disagrees with popsim")
 
@@ -53,6 +73,7 @@ def full_circuit(duration_ms: float) -> None:
     problem = make_problem(population, spec)
     jobs = {
         "popsim": simulation(population, spec, THREADS),
+        "popsim, loop alone": loop_alone(population, spec),
         "popsim, 1 thread": simulation(population, spec, 1),
         "JAX, units first": jax_circuit.prepare(problem, units_axis=0),
         "JAX, units last": jax_circuit.prepare(problem, units_axis=2),
@@ -72,7 +93,9 @@ def normalization(duration_ms: float, brian2_python: Path) -> None:
     )
     spec = experiment(duration_ms)
     problem = make_problem(population, spec)
-    seconds, results = best_times({"popsim": simulation(population, spec, THREADS)})
+    seconds, results = best_times(
+        {"popsim": simulation(population, spec, THREADS), "popsim, loop alone": loop_alone(population, spec)}
+    )
     for threads in (THREADS, 1):
         name = f"Brian2, {threads} thread{'s' * (threads > 1)}"
         seconds[name], results[name] = _brian2(problem, brian2_python, threads)

@@ -13,7 +13,7 @@ from benchmarks.circuit import N_UNITS, experiment
 from benchmarks.timing import best_times
 from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.afferents import advance_afferents
-from popsim.engine.kernels.cortex import advance_row
+from popsim.engine.kernels.cortex import advance_row, row_in_turn
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
 from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
 from popsim.engine.layout import make_layout
@@ -30,7 +30,7 @@ N_STEPS, REPEATS, ROUNDS = 2 * BLOCK_STEPS, 1_000_000, 500
 # 72% of the units receive feed-forward input and 67% send it. Afferent arrays move once per block of steps.
 MULTIPLIES = 2 * 18 + 6 + 12 + 0.72 * 12 + 0.67 * 2
 DIVIDES, ROOTS = 7, 2
-BYTES = 32 + 16 + 8 + 0.72 * 4 + 4 * (16 + 10 + 2 * 10) / BLOCK_STEPS
+BYTES = 20 + 16 + 8 + 0.72 * 4 + 4 * (16 + 10 + 2 * 10) / BLOCK_STEPS
 
 _loop = partial(njit, error_model="numpy", _nrt=False)
 
@@ -70,7 +70,8 @@ def _step(
     for step in range(N_STEPS):
         if afferents and step % BLOCK_STEPS == 0:
             advance_afferents(circuit, inputs, state, band, step, BLOCK_STEPS)
-        for row in range(band.end_row * cortex):
+        for turn in range(band.end_row * cortex):
+            row = row_in_turn(band, step, turn)
             for layer in range(N_LAYERS):
                 advance_row(circuit, readout, state, band, row, layer, step % BLOCK_STEPS, 0)
 

@@ -77,6 +77,7 @@ class Run:
         self._steps_done, self._lock = 0, Lock()
 
     def execute(self, conditions: Sequence[Condition], deliver: Deliver, report: Report) -> None:
+        self._stop[0] = self._steps_done = 0
         total = sum(self.clock.end_step - self.clock.first_step(each.start_ms) for each in conditions)
 
         def finish(futures: list[Future]) -> None:
