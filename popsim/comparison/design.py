@@ -63,6 +63,11 @@ def read_design(conditions: Sequence[Condition], response: NDArray) -> Design:
     timed = max(shown_rows(conditions), key=lambda row: response[row])
     finder.note("Latency is timed", timed, ())
     onset_ms = conditions[timed].leading()[0].onset_ms
+    if any(part.contrast and part.onset_ms < onset_ms for part in conditions[timed].components):
+        finder.notes.append(
+            "An earlier stimulus precedes the one that is timed. Its response is not subtracted, "
+            "so onset_ms is too short unless that response has ended."
+        )
     return Design(series, timed, onset_ms, conditions[timed].end_ms - onset_ms, finder.notes)
 
 

@@ -54,6 +54,7 @@ def quickly(stimulus, **tables):
 def test_the_measures_follow_from_what_varies(stimulus, measures):
     found = quickly(stimulus, record={"signals": "potential", "end_ms": 20, "step_ms": 20})
     assert set(found.measure.values) == measures | LATENCY
+    assert ("An earlier stimulus" in found.attrs["notes"]) == ("adapter" in stimulus)
     assert found.estimate.sel(level=["unit", "typical", "mua", "imaging"], layer="all").notnull().all()
 
 
