@@ -1,5 +1,6 @@
 """The look that all figures share, and how they are saved."""
 
+import io
 import os
 from pathlib import Path
 
@@ -15,9 +16,17 @@ LAYER_COLOURS = {"granular": BLUE, "supragranular": ORANGE, "infragranular": GRE
 _TYPESET = {"uV": "\u00b5V", "uA/mm^3": "\u00b5A/mm\u00b3"}
 
 
+class _NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        # Jupyter learns to draw a plain Figure only once pyplot has been used.
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def new_figure(width_in: float, height_in: float) -> Figure:
     """A figure outside pyplot, so that it needs no display and leaves no global state."""
-    return Figure(figsize=(width_in, height_in), layout="constrained")
+    return _NotebookFigure(figsize=(width_in, height_in), layout="constrained")
 
 
 def with_units(name: str, units: str | None) -> str:
