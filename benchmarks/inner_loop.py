@@ -13,9 +13,10 @@ from benchmarks.circuit import N_UNITS, experiment
 from benchmarks.timing import best_times
 from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.afferents import advance_afferents
-from popsim.engine.kernels.cortex import advance_row, row_in_turn
+from popsim.engine.kernels.cortex import advance_cortex
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
 from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
+from popsim.engine.kernels.strips import strip_in_turn
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
 from popsim.engine.schedule import views_of
@@ -68,12 +69,12 @@ def _step(
     circuit: tuple, readout: tuple, inputs: tuple, state: tuple, band: tuple, afferents: bool, cortex: bool
 ) -> None:
     for step in range(N_STEPS):
-        if afferents and step % BLOCK_STEPS == 0:
-            advance_afferents(circuit, inputs, state, band, step, BLOCK_STEPS)
-        for turn in range(band.end_row * cortex):
-            row = row_in_turn(band, step, turn)
-            for layer in range(N_LAYERS):
-                advance_row(circuit, readout, state, band, row, layer, step % BLOCK_STEPS, 0)
+        for turn in range(N_LAYERS * band.end_row):
+            row, layer = divmod(strip_in_turn(0, band.end_row, step, turn), N_LAYERS)
+            if afferents and step % BLOCK_STEPS == 0:
+                advance_afferents(circuit, inputs, state, band, row, layer, (step, BLOCK_STEPS))
+            if cortex:
+                advance_cortex(circuit, readout, state, band, 0, row, layer, step % BLOCK_STEPS, 0)
 
 
 def main() -> None:
@@ -85,10 +86,8 @@ def main() -> None:
     bank = WeightBank(units, layout, plan.clock)
     bank.hold(views_of(condition.components))
     inputs = bank.inputs(condition.components, 200, N_STEPS)
-    state, (band,) = (
-        resting_state(circuit, pools, readout, plan.clock.n_bins, 1),
-        make_bands(layout, pools, readout, 1),
-    )
+    (band,) = make_bands(layout, pools, readout, 1)
+    state = resting_state(circuit, pools, readout, plan.clock.n_bins, [band])
 
     half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
     working_set[:] = 1

@@ -13,6 +13,7 @@ class _Layer:
     def __init__(self, problem: Problem, index: int) -> None:
         units, n = problem.layers[index], problem.n_cells
         self.unit, self.eye = problem.coefficients(index)
+        self.eye["pool"] = problem.eye["pool"][:, units].copy()  # gives the sums in place their shape
         cell, x, y = problem.cell[units], self.unit["x"], self.unit["y"]
         self.occupied, self.first_in_cell = np.unique(cell, return_index=True)
         nodes = (cell + cell // n)[:, None] + [0, 1, n + 1, n + 2]

@@ -31,9 +31,9 @@ class Layout:
         return len(self.unit)
 
     @property
-    def row_start(self) -> NDArray:
-        """The first packet of each row, then the number of packets."""
-        return np.append(self.cell_start[:, 0, 0], self.n_packets)
+    def strip_start(self) -> NDArray:
+        """The first packet of each layer of each row, then the number of packets."""
+        return np.append(self.cell_start[:, :, 0], self.n_packets)
 
     def packed(self, values: ArrayLike) -> NDArray[np.float32]:
         """One value per unit, as (packet, lane), with zeros in spare lanes."""

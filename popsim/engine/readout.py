@@ -61,12 +61,12 @@ def make_readout(sums: Sequence[WeightedSums], units: Units, layout: Layout, clo
 
 
 def _taps(tapped: NDArray, units: Units, layout: Layout) -> tuple[NDArray, NDArray, NDArray]:
-    """Pack the units whose rate is needed. No packet spans two rows, so each belongs to one thread."""
+    """Pack the units whose rate is needed. No packet spans two strips, so one thread steps each."""
     tapped = tapped[np.argsort(layout.slot[tapped])]
-    first_in_row = np.searchsorted(layout.slot[tapped], LANES * layout.row_start)
-    counts = np.diff(first_in_row)
+    first_in_strip = np.searchsorted(layout.slot[tapped], LANES * layout.strip_start)
+    counts = np.diff(first_in_strip)
     tap_start = np.concatenate([[0], np.cumsum(-(-counts // LANES))])
-    position = np.arange(len(tapped)) + np.repeat(LANES * tap_start[:-1] - first_in_row[:-1], counts)
+    position = np.arange(len(tapped)) + np.repeat(LANES * tap_start[:-1] - first_in_strip[:-1], counts)
     taps = aligned_zeros(tap_start[-1], TAP)
     fields = {
         "slot": layout.slot[tapped],

@@ -129,7 +129,7 @@ class Run:
         """A condition as its last span left it, or else at rest."""
         if number not in self._trials:
             bands = make_bands(self.layout, self.pools, self.readout, n_threads)
-            state = resting_state(self.circuit, self.pools, self.readout, self.clock.n_bins, len(bands))
+            state = resting_state(self.circuit, self.pools, self.readout, self.clock.n_bins, bands)
             self._trials[number] = _Trial(number, self._timetable(condition), state, bands)
         return self._trials[number]
 

@@ -21,19 +21,22 @@ from popsim.engine.kernels.packets import (
     aligned_zeros,
 )
 from popsim.engine.kernels.simd import LANES
+from popsim.engine.kernels.strips import CLOSED
 from popsim.engine.layout import Layout
 
 
-def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int, n_threads: int) -> State:
+def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int, bands: list[Band]) -> State:
     n_packets, (_, n_nodes, row_length) = len(circuit.afferent), pools.scale.shape
     n_slots, n_tap_slots = LANES * n_packets, LANES * len(readout.taps)
     root = np.sqrt(circuit.cortex.floor)
     modulator = aligned_zeros(n_slots)
     modulator[:] = root / (1 - root)
+    turns, arrivals = aligned_zeros((2, len(bands), COUNTERS_PER_THREAD), np.int64)
+    turns[:] = CLOSED
     return State(
         afferent=aligned_zeros(n_packets, AFFERENT_STATE),
         settled=np.zeros(n_packets, bool),
-        settled_rows=np.zeros((n_nodes - 1, N_LAYERS), bool),
+        settled_strips=np.zeros((n_nodes - 1, N_LAYERS), bool),
         # An odd number of cache lines per step keeps a block's steps in different cache sets.
         drive=aligned_zeros((BLOCK_STEPS, 16 * (n_slots // 16 + 1 | 1))),
         potential=aligned_zeros(n_slots),
@@ -41,14 +44,19 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
         tap_rate=aligned_zeros(n_tap_slots),
         sums=aligned_zeros(2 * n_slots + n_tap_slots),
         blurred=aligned_zeros((2, N_LAYERS, n_nodes - 1, row_length)),
-        arrivals=aligned_zeros((n_threads, COUNTERS_PER_THREAD), np.int64),
+        fields=aligned_zeros((len(bands), *pools.scale.shape)),
+        band_start=np.array([0, *(band.end_row for band in bands)]),
+        turns=turns,
+        arrivals=arrivals,
         out=np.zeros((n_bins, len(readout.row_start) - 1), np.float32),
     )
 
 
 def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -> list[Band]:
     """Bands of rows with about equal numbers of units. There are fewer than `n_threads` if rows are few."""
-    rows = np.unique([0, *_even_cuts(layout.row_start, n_threads)[1:-1], layout.n_cells]).tolist()
+    rows = np.unique(
+        [0, *_even_cuts(layout.strip_start[::N_LAYERS], n_threads)[1:-1], layout.n_cells]
+    ).tolist()
     outputs = _even_cuts(readout.row_start, len(rows) - 1).tolist()
     outputs[0], outputs[-1] = 0, len(readout.row_start) - 1
     deposit_length = pools.scale.shape[2] + pools.taps.shape[1] * CHANNELS
@@ -64,7 +72,6 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
             currents=aligned_zeros(most_slots),
             powers=aligned_zeros(LANES * int(np.diff(readout.tap_start).max())),
             deposits=aligned_zeros(deposit_length),
-            fields=aligned_zeros(pools.scale.shape),
             last_input=aligned_zeros(pools.scale.shape),
         )
         for thread, (own_rows, own_outputs) in enumerate(zip(pairwise(rows), pairwise(outputs), strict=True))

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.barrier import meet
-from popsim.engine.kernels.cortex import advance_row, row_in_turn
+from popsim.engine.kernels.cortex import advance_cortex
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, Band, Circuit, Inputs, Pools, Readout, State
 from popsim.engine.kernels.pools import advance_fields, filter_along_x
 from popsim.engine.kernels.readout import clear_sums, sum_rates, write_bin
+from popsim.engine.kernels.strips import NONE_LEFT, offer_strips, take_strip
 from popsim.jit import cached_kernel
 
 FINE = -1
@@ -28,30 +29,36 @@ def _advance(
     stop: NDArray,
 ) -> tuple[int, int]:
     """Advance one band. Returns the step reached, and FINE or the layer that ran away in that step."""
-    pad = pools.taps.shape[1] // 2
+    pad, n_threads = pools.taps.shape[1] // 2, len(state.turns)
     for done in range(n_steps):
         step, in_block = first_step + done, done % BLOCK_STEPS
-        if in_block == 0:
-            advance_afferents(circuit, inputs, state, band, done, min(BLOCK_STEPS, n_steps - done))
         if step == 0:  # the first that is recorded
             clear_sums(circuit, readout, state, band)
         # Two buffers take turns, so one meeting per step is enough.
         blurred = state.blurred[step % 2]
         runaway = N_LAYERS
-        for turn in range(band.end_row - band.first_row):
-            row = row_in_turn(band, step, turn)
-            for layer in range(N_LAYERS):
-                if not advance_row(circuit, readout, state, band, row, layer, in_block, pad):
+        offer_strips(state, band.thread)
+        for neighbour in range(n_threads):
+            owner = (band.thread + neighbour) % n_threads
+            while True:
+                strip = take_strip(state, owner, step)
+                if strip == NONE_LEFT:
+                    break
+                row, layer = divmod(strip, N_LAYERS)
+                if in_block == 0:
+                    block = done, min(BLOCK_STEPS, n_steps - done)
+                    advance_afferents(circuit, inputs, state, band, row, layer, block)
+                if not advance_cortex(circuit, readout, state, band, owner, row, layer, in_block, pad):
                     runaway = min(runaway, layer)
                 filter_along_x(pools, layer, band.deposits, pad, blurred[layer, row])
-            if step >= -1:
-                sum_rates(readout, state, band, row)
+                if step >= -1:
+                    sum_rates(readout, state, band, strip)
         if runaway < N_LAYERS:
             return step, runaway
         if not meet(state.arrivals, band.thread, stop):
             return step, FINE
         for layer in range(N_LAYERS):
-            advance_fields(pools, layer, blurred[layer], band)
+            advance_fields(pools, layer, blurred[layer], state.fields[band.thread, layer], band)
 
         n_bins, into_bin = divmod(step + 1, readout.steps_per_bin)
         if n_bins > 0 and into_bin == 0:

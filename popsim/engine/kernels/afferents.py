@@ -13,7 +13,6 @@ from popsim.engine.kernels.packets import (
     AFFERENT,
     AFFERENT_STATE,
     BLOCK_STEPS,
-    N_LAYERS,
     WEIGHTS,
     Band,
     Circuit,
@@ -194,51 +193,50 @@ def _advance_packets(
     inputs: Inputs,
     state: State,
     band: Band,
-    first_step: int,
-    n_steps: int,
+    row: int,
+    layer: int,
+    block: tuple[int, int],
     has_others: bool,
-) -> None:
+) -> bool:
+    """Returns whether all have settled."""
+    first_step, n_steps = block
     weights, stages = inputs.weights, band.stages[:n_steps]
     left_weights, right_weights = weights[inputs.left[0]], weights[inputs.right[0]]
     left_others, right_others = band.others[0, :n_steps], band.others[1, :n_steps]
-    for row in range(band.first_row, band.end_row):
-        for layer in range(N_LAYERS):
-            left_signals, right_signals = inputs.left_signal[layer], inputs.right_signal[layer]
-            left_signal, right_signal = left_signals[0, first_step:], right_signals[0, first_step:]
-            steady = inputs.steady[layer, first_step // BLOCK_STEPS]
-            if steady and state.settled_rows[row, layer]:
-                continue  # the same state and input would give the drive that is there already
-            all_settled = steady
-            for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
-                if steady and state.settled[packet]:
-                    continue
-                _prefetch_packet(circuit.afferent, _AFFERENT_SIZE, packet + _AHEAD)
-                _prefetch_packet(state.afferent, _STATE_SIZE, packet + _AHEAD)
-                _prefetch_packet(left_weights, _WEIGHTS_SIZE, packet + _AHEAD)
-                _prefetch_packet(right_weights, _WEIGHTS_SIZE, packet + _AHEAD)
-                if has_others:
-                    _add_others(weights, inputs.left, left_signals, first_step, packet, left_others)
-                    _add_others(weights, inputs.right, right_signals, first_step, packet, right_others)
+    left_signals, right_signals = inputs.left_signal[layer], inputs.right_signal[layer]
+    left_signal, right_signal = left_signals[0, first_step:], right_signals[0, first_step:]
+    all_settled = steady = inputs.steady[layer, first_step // BLOCK_STEPS]
+    for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
+        if steady and state.settled[packet]:
+            continue  # the same state and input would give the drive that is there already
+        _prefetch_packet(circuit.afferent, _AFFERENT_SIZE, packet + _AHEAD)
+        _prefetch_packet(state.afferent, _STATE_SIZE, packet + _AHEAD)
+        _prefetch_packet(left_weights, _WEIGHTS_SIZE, packet + _AHEAD)
+        _prefetch_packet(right_weights, _WEIGHTS_SIZE, packet + _AHEAD)
+        if has_others:
+            _add_others(weights, inputs.left, left_signals, first_step, packet, left_others)
+            _add_others(weights, inputs.right, right_signals, first_step, packet, right_others)
 
-                unit, saved = circuit.afferent[packet], state.afferent[packet]
-                left = _Eye(left_weights[packet], left_signal, left_others, has_others)
-                right = _Eye(right_weights[packet], right_signal, right_others, has_others)
-                unchanged = _find_conductances(unit, saved, left, right, stages)
-                _prefetch_drive(state.drive, packet + 2 * _AHEAD)
-                unchanged &= _sum_responses(saved, left, right, stages)
-                unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES)
-                state.settled[packet] = steady & unchanged
-                all_settled &= unchanged
-            state.settled_rows[row, layer] = all_settled
+        unit, saved = circuit.afferent[packet], state.afferent[packet]
+        left = _Eye(left_weights[packet], left_signal, left_others, has_others)
+        right = _Eye(right_weights[packet], right_signal, right_others, has_others)
+        unchanged = _find_conductances(unit, saved, left, right, stages)
+        _prefetch_drive(state.drive, packet + 2 * _AHEAD)
+        unchanged &= _sum_responses(saved, left, right, stages)
+        unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES)
+        state.settled[packet] = steady & unchanged
+        all_settled &= unchanged
+    return all_settled
 
 
 @compiled
 def advance_afferents(
-    circuit: Circuit, inputs: Inputs, state: State, band: Band, first_step: int, n_steps: int
+    circuit: Circuit, inputs: Inputs, state: State, band: Band, row: int, layer: int, block: tuple[int, int]
 ) -> None:
-    """Fill `state.drive` for a block of steps. `first_step` counts from the start of `inputs`."""
+    """Fill one strip's `state.drive`. `block` is the first step, counted within `inputs`, and how many."""
     # A constant flag gives each case loops of its own, without its branches.
     if len(inputs.left) + len(inputs.right) > 2:
-        _advance_packets(circuit, inputs, state, band, first_step, n_steps, True)
+        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, True)
     else:
-        _advance_packets(circuit, inputs, state, band, first_step, n_steps, False)
+        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, False)
+    state.settled_strips[row, layer] = settled

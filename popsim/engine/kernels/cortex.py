@@ -1,4 +1,4 @@
-"""One step of recurrent normalization (Heeger & Zemlianova, 2020) for a row of one layer.
+"""One step of recurrent normalization (Heeger & Zemlianova, 2020) for one strip.
 
 The third variable, u, is linear in a smooth pool, so it lives on the grid and units only read it.
 The steps are trapezoidal and the modulator runs half a step behind, which makes them second order.
@@ -25,12 +25,6 @@ from popsim.engine.kernels.simd import (
 
 # The modulator grows without bound once u stays above 1; in a stable circuit it is below about 100.
 RUNAWAY = 1e6
-
-
-@compiled
-def row_in_turn(band: Band, step: int, turn: int) -> int:
-    """Rows are stepped back and forth, so that a step starts with those that are still in the cache."""
-    return band.end_row - 1 - turn if step % 2 else band.first_row + turn
 
 
 @compiled
@@ -124,21 +118,30 @@ def _step_potentials(
 
 
 @compiled
-def advance_row(
-    circuit: Circuit, readout: Readout, state: State, band: Band, row: int, layer: int, step: int, pad: int
+def advance_cortex(
+    circuit: Circuit,
+    readout: Readout,
+    state: State,
+    band: Band,
+    owner: int,
+    row: int,
+    layer: int,
+    step: int,
+    pad: int,
 ) -> bool:
     """Step the units, and leave what each cell passes on in `band.deposits`, after `pad` empty cells.
 
-    `step` counts within the block. Returns False if the layer has run away.
+    `owner` is the thread whose band holds the row, and `step` counts within the block.
+    Returns False if the layer has run away.
     """
-    starts = circuit.cell_start[row, layer]
-    drive = state.drive[0 if state.settled_rows[row, layer] else step]  # one copy stays in the cache
-    largest = _step_modulators(circuit, starts, band.fields[layer, row], band.u, state.modulator, drive)
+    starts, fields = circuit.cell_start[row, layer], state.fields[owner]
+    drive = state.drive[0 if state.settled_strips[row, layer] else step]  # one copy stays in the cache
+    largest = _step_modulators(circuit, starts, fields[layer, row], band.u, state.modulator, drive)
 
     first, end = starts[0] * LANES, starts[-1] * LANES
     currents = drive[first:]
     if circuit.feeds_forward and layer > 0:
-        _add_feedforward(circuit.cortex, starts, band.fields[layer - 1, row], currents, band.currents)
+        _add_feedforward(circuit.cortex, starts, fields[layer - 1, row], currents, band.currents)
         currents = band.currents
     if readout.sum_current:
         sums = state.sums[len(state.potential) + first :]

@@ -1,8 +1,9 @@
 """The memory layout of the kernels' arrays.
 
 A packet holds eight units of one layer and one grid cell, one vector per field. The potentials of spare
-lanes stay zero. Packets are ordered by grid row, then layer, then grid column, so that a band of rows is
-one run of memory. A unit's slot is 8 * its packet + its lane. Rates are per step: `dt / tau`.
+lanes stay zero. Packets are ordered by grid row, then layer, then grid column, so that a strip (one layer of
+one row) or a band of rows is one run of memory. A unit's slot is 8 * its packet + its lane.
+Rates are per step: `dt / tau`.
 """
 
 import math
@@ -90,7 +91,7 @@ class Readout(NamedTuple):
     column: NDArray
     weight: NDArray
     taps: NDArray  # (tap packet,): the units whose rate is needed
-    tap_start: NDArray  # (row + 1,)
+    tap_start: NDArray  # (strip + 1,)
     sum_potential: bool
     sum_current: bool
     steps_per_bin: int
@@ -112,13 +113,16 @@ class State(NamedTuple):
 
     afferent: NDArray  # (packet,)
     settled: NDArray  # (packet,): whether the last block left the afferents' state as it was
-    settled_rows: NDArray  # (row, layer): whether that holds for all of their packets
+    settled_strips: NDArray  # (row, layer): whether that holds for all of their packets
     drive: NDArray  # (step in block, slot): the afferents' output, mid-step
     potential: NDArray  # (slot,)
     modulator: NDArray  # (slot,), half a step behind
     tap_rate: NDArray  # (tap slot,)
     sums: NDArray  # potential by slot, current by slot, then evoked rate by tap slot
     blurred: NDArray  # (step parity, layer, row, node * channel): deposits filtered along x
+    fields: NDArray  # (thread, layer, node row, node * channel): each thread steps those of its band
+    band_start: NDArray  # (thread + 1,) in rows
+    turns: NDArray  # (thread, cache line): how many of its band's strips have been taken in this step
     arrivals: NDArray  # (thread, cache line)
     out: NDArray  # (bin, output)
 
@@ -133,9 +137,8 @@ class Band(NamedTuple):
     end_output: int
     others: NDArray  # (eye, step in block): what one packet sees of each eye's components after the first
     stages: NDArray  # (step in block,): what one packet's loops hand to each other
-    u: NDArray  # (slot,) for one row of one layer
+    u: NDArray  # (slot,) for one strip
     currents: NDArray  # like `u`
-    powers: NDArray  # (tap slot,) for one row
-    deposits: NDArray  # (cell * channel,) for one row, with zeros on both sides
-    fields: NDArray  # (layer, node row, node * channel)
-    last_input: NDArray  # like `fields`
+    powers: NDArray  # (tap slot,) for one strip
+    deposits: NDArray  # (cell * channel,) for one strip, with zeros on both sides
+    last_input: NDArray  # (layer, node row, node * channel): the fields' input in the step before

@@ -33,13 +33,13 @@ def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: N
 
 
 @compiled
-def advance_fields(pools: Pools, layer: int, blurred: NDArray, band: Band) -> None:
+def advance_fields(pools: Pools, layer: int, blurred: NDArray, fields: NDArray, band: Band) -> None:
     """Filter along y and step the fields at the band's nodes. Bands both compute the row that they share."""
     radius, taps, (n_rows, row_length) = pools.radius[layer], pools.taps[layer], blurred.shape
     filters = pools.filters[layer]
     keep, take, take_last = load_at(filters, 0), load_at(filters, LANES), load_at(filters, 2 * LANES)
     for row in range(band.first_row, band.end_row + 1):
-        field, last, scale = band.fields[layer, row], band.last_input[layer, row], pools.scale[layer, row]
+        field, last, scale = fields[row], band.last_input[layer, row], pools.scale[layer, row]
         first_tap, end_tap = max(radius - row, 0), min(n_rows + radius - row, 2 * radius)
         for start in range(0, row_length, GROUP * LANES):
             corner = start + (row - radius) * row_length

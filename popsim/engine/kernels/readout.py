@@ -2,14 +2,14 @@
 
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import Band, Circuit, Readout, State
+from popsim.engine.kernels.packets import N_LAYERS, Band, Circuit, Readout, State
 from popsim.engine.kernels.simd import LANES, compiled, exp2, gather, load, load_at, log2, splat, store_at
 
 
 @compiled
-def sum_rates(readout: Readout, state: State, band: Band, row: int) -> None:
+def sum_rates(readout: Readout, state: State, band: Band, strip: int) -> None:
     """Add this step's mean evoked rate to the sums. Few units are tapped, so most never pay for a power."""
-    first, end, powers = readout.tap_start[row], readout.tap_start[row + 1], band.powers
+    first, end, powers = readout.tap_start[strip], readout.tap_start[strip + 1], band.powers
     # Three short loops keep the processor busier than one long chain of results.
     for packet in range(first, end):
         tap = readout.taps[packet]
@@ -51,4 +51,5 @@ def clear_sums(circuit: Circuit, readout: Readout, state: State, band: Band) -> 
         _clear(state.sums, 0, first, end)
     if readout.sum_current:
         _clear(state.sums, n_slots, first, end)
-    _clear(state.sums, 2 * n_slots, readout.tap_start[band.first_row], readout.tap_start[band.end_row])
+    first, end = readout.tap_start[N_LAYERS * band.first_row], readout.tap_start[N_LAYERS * band.end_row]
+    _clear(state.sums, 2 * n_slots, first, end)
