@@ -11,7 +11,7 @@ from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
 
 _B0 = 0.2  # Heeger & Zemlianova (2020)
-USUALLY_ALIKE = ("pool_weight", "potential_steps", "modulator_steps")
+_USUALLY_ALIKE = ("pool_weight", "potential_steps", "modulator_steps")
 
 
 class _Lag(NamedTuple):
@@ -46,12 +46,11 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
         **{name: layout.filled(values).ravel() for name, values in per_unit.items()},
         feedforward_weight=layout.packed(units["feedforward_weight"] * input_gain(units)).ravel(),
     )
-    alike = all(_same_within_layers(per_unit[name], units) for name in USUALLY_ALIKE)
     return Circuit(
         layout.cell_start,
         afferent,
         cortex,
-        slot_mask=0 if alike else -1,
+        alike=all(_same_within_layers(per_unit[name], units) for name in _USUALLY_ALIKE),
         leak=np.float32("normalization" in units.sheet.disable),
         feeds_forward="feedforward" not in units.sheet.disable,
     )

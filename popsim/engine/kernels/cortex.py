@@ -25,6 +25,7 @@ from popsim.engine.kernels.simd import (
 
 # The modulator grows without bound once u stays above 1; in a stable circuit it is below about 100.
 RUNAWAY = 1e6
+_LEAD = 4  # packets
 
 
 @compiled
@@ -41,28 +42,22 @@ def _at(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
 
 
 @compiled
-def _step_modulators(
-    circuit: Circuit, starts: NDArray, field: NDArray, u: NDArray, modulator: NDArray, drive: NDArray
-) -> Vector:
-    """Read the pool into `u` and step the modulators. Returns the largest in each lane."""
-    units, largest, first = circuit.cortex, splat(0.0), starts[0] * LANES
-    pool_weight, modulator_steps = units.pool_weight[first:], units.modulator_steps[first:]
+def _read_pool(
+    units: Cortex, state: State, band: Band, starts: NDArray, field: NDArray, drive: NDArray, alike: bool
+) -> None:
+    """Leave the root of each unit's u in `band.roots`, and each cell's y u in `band.energies`."""
+    first = starts[0] * LANES
     for column in range(len(starts) - 1):
-        pool = _patch(field, column * CHANNELS, len(field))
+        pool, energy = _patch(field, column * CHANNELS, len(field)), splat(0.0)
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
-            alike = (slot - first) & circuit.slot_mask
             pooled = maximum(_at(pool, load_at(units.x, slot), load_at(units.y, slot)), 0.0)
-            own_u = load_at(units.floor, slot) + load_at(pool_weight, alike) * pooled
-            store_at(u, slot - first, own_u)
-            a, root = load_at(modulator, slot), sqrt(own_u)
-            leak = 1.0 - root
-            # The floor keeps a runaway growing, where the trapezoid would change its sign.
-            a = a + (root - a * leak) / maximum(load_at(modulator_steps, alike) + 0.5 * leak, 0.05)
-            store_at(modulator, slot, a)
-            largest = maximum(largest, a)
-            prefetch(drive, slot)  # for the next loop: it was written long ago
-    return largest
+            u = load_at(units.floor, slot) + load_at(units.pool_weight, first if alike else slot) * pooled
+            v = load_at(state.potential, slot)
+            energy = energy + v * v * u
+            store_at(band.roots, slot - first, sqrt(u))
+            prefetch(drive, slot)  # for a later loop: it was written long ago
+        store_at(band.energies, column * LANES, energy)
 
 
 @compiled
@@ -84,37 +79,76 @@ def _add_feedforward(
 
 
 @compiled
-def _step_potentials(
+def _step_modulator(modulator: NDArray, slot: int, root: Vector, steps: Vector) -> Vector:
+    a, leak = load_at(modulator, slot), 1.0 - root
+    # The floor keeps a runaway growing, where the trapezoid would change its sign.
+    a = a + (root - a * leak) / maximum(steps + 0.5 * leak, 0.05)
+    store_at(modulator, slot, a)
+    return a
+
+
+@compiled
+def _step_potential(
+    circuit: Circuit, state: State, slot: int, current: Vector, steps: Vector, sum_potential: bool
+) -> None:
+    v, a = load_at(state.potential, slot), load_at(state.modulator, slot)
+    boost, leak = 1.0 + a, a + circuit.leak
+    change = (boost * current - leak * v) / (boost * steps + 0.5 * leak)
+    store_at(state.potential, slot, rectified(v + change))
+    if sum_potential:
+        store_at(state.sums, slot, load_at(state.sums, slot) + (v + 0.5 * change))
+
+
+@compiled
+def _step_units(
     circuit: Circuit,
     state: State,
     starts: NDArray,
-    u: NDArray,
+    roots: NDArray,
     currents: NDArray,
-    deposits: NDArray,
-    feeds_forward: bool,
+    alike: bool,
     sum_potential: bool,
-) -> None:
-    units, first = circuit.cortex, starts[0] * LANES
-    potential_steps = units.potential_steps[first:]
-    for column in range(len(starts) - 1):
-        energy = total = total_cos = total_sin = splat(0.0)
-        for packet in range(starts[column], starts[column + 1]):
-            slot = packet * LANES
-            v, a = load_at(state.potential, slot), load_at(state.modulator, slot)
-            boost, leak = 1.0 + a, a + circuit.leak
-            slowness = boost * load_at(potential_steps, (slot - first) & circuit.slot_mask) + 0.5 * leak
-            change = (boost * load_at(currents, slot - first) - leak * v) / slowness
-            stepped = rectified(v + change)
-            store_at(state.potential, slot, stepped)
+) -> Vector:
+    """Potentials trail their modulators, so that neither waits for the other's division.
 
-            energy = energy + v * v * load_at(u, slot - first)
-            if feeds_forward:
-                total = total + stepped
-                total_cos = total_cos + stepped * load_at(units.cos, slot)
-                total_sin = total_sin + stepped * load_at(units.sin, slot)
-            if sum_potential:
-                store_at(state.sums, slot, load_at(state.sums, slot) + (v + 0.5 * change))
-        store_sums(deposits, column * CHANNELS, energy, total, total_cos, total_sin)
+    Returns the largest modulator in each lane.
+    """
+    units, first, end, largest = circuit.cortex, starts[0] * LANES, starts[-1] * LANES, splat(0.0)
+    lead = min(_LEAD * LANES, end - first)
+    for slot in range(first, first + lead, LANES):
+        steps = load_at(units.modulator_steps, first if alike else slot)
+        largest = maximum(
+            largest, _step_modulator(state.modulator, slot, load_at(roots, slot - first), steps)
+        )
+    for packet in range(starts[0] + _LEAD, starts[-1]):
+        slot = packet * LANES
+        steps = load_at(units.modulator_steps, first if alike else slot)
+        largest = maximum(
+            largest, _step_modulator(state.modulator, slot, load_at(roots, slot - first), steps)
+        )
+        slot -= _LEAD * LANES
+        steps = load_at(units.potential_steps, first if alike else slot)
+        _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, sum_potential)
+    for slot in range(end - lead, end, LANES):
+        steps = load_at(units.potential_steps, first if alike else slot)
+        _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, sum_potential)
+    return largest
+
+
+@compiled
+def _deposit(
+    units: Cortex, potential: NDArray, starts: NDArray, energies: NDArray, feeds_forward: bool, out: NDArray
+) -> None:
+    for column in range(len(starts) - 1):
+        total = total_cos = total_sin = splat(0.0)
+        if feeds_forward:
+            for packet in range(starts[column], starts[column + 1]):
+                slot = packet * LANES
+                v = load_at(potential, slot)
+                total = total + v
+                total_cos = total_cos + v * load_at(units.cos, slot)
+                total_sin = total_sin + v * load_at(units.sin, slot)
+        store_sums(out, column * CHANNELS, load_at(energies, column * LANES), total, total_cos, total_sin)
 
 
 @compiled
@@ -134,26 +168,30 @@ def advance_cortex(
     `owner` is the thread whose band holds the row, and `step` counts within the block.
     Returns False if the layer has run away.
     """
-    starts, fields = circuit.cell_start[row, layer], state.fields[owner]
+    units, starts, fields = circuit.cortex, circuit.cell_start[row, layer], state.fields[owner]
     drive = state.drive[0 if state.settled_strips[row, layer] else step]  # one copy stays in the cache
-    largest = _step_modulators(circuit, starts, fields[layer, row], band.u, state.modulator, drive)
+    # Constant flags give the usual cases loops of their own, without their branches.
+    if circuit.alike:
+        _read_pool(units, state, band, starts, fields[layer, row], drive, True)
+    else:
+        _read_pool(units, state, band, starts, fields[layer, row], drive, False)
 
     first, end = starts[0] * LANES, starts[-1] * LANES
     currents = drive[first:]
     if circuit.feeds_forward and layer > 0:
-        _add_feedforward(circuit.cortex, starts, fields[layer - 1, row], currents, band.currents)
+        _add_feedforward(units, starts, fields[layer - 1, row], currents, band.currents)
         currents = band.currents
     if readout.sum_current:
         sums = state.sums[len(state.potential) + first :]
         for at in range(0, end - first, LANES):
             store_at(sums, at, load_at(sums, at) + load_at(currents, at))
 
-    deposits, feeds_forward = band.deposits[pad * CHANNELS :], circuit.feeds_forward and layer < N_LAYERS - 1
-    # Constant flags give each case a loop of its own, without their branches.
-    if readout.sum_potential:
-        _step_potentials(circuit, state, starts, band.u, currents, deposits, feeds_forward, True)
-    elif feeds_forward:
-        _step_potentials(circuit, state, starts, band.u, currents, deposits, True, False)
+    if not circuit.alike:
+        largest = _step_units(circuit, state, starts, band.roots, currents, False, readout.sum_potential)
+    elif readout.sum_potential:
+        largest = _step_units(circuit, state, starts, band.roots, currents, True, True)
     else:
-        _step_potentials(circuit, state, starts, band.u, currents, deposits, False, False)
+        largest = _step_units(circuit, state, starts, band.roots, currents, True, False)
+    feeds_forward = circuit.feeds_forward and layer < N_LAYERS - 1
+    _deposit(units, state.potential, starts, band.energies, feeds_forward, band.deposits[pad * CHANNELS :])
     return all_below(largest, RUNAWAY)

@@ -69,8 +69,7 @@ class Circuit(NamedTuple):
     cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
     afferent: NDArray  # (packet,)
     cortex: Cortex
-    # 0 if each layer has one pool weight and one pair of time constants, read from one packet; else -1
-    slot_mask: int
+    alike: bool  # whether a layer's units share their pool weight and time constants, so one packet's will do
     leak: np.float32  # 1 - the recurrent weight
     feeds_forward: bool
 
@@ -137,8 +136,9 @@ class Band(NamedTuple):
     end_output: int
     others: NDArray  # (eye, step in block): what one packet sees of each eye's components after the first
     stages: NDArray  # (step in block,): what one packet's loops hand to each other
-    u: NDArray  # (slot,) for one strip
-    currents: NDArray  # like `u`
+    roots: NDArray  # (slot,) for one strip
+    currents: NDArray  # like `roots`
+    energies: NDArray  # (cell, lane) for one strip
     powers: NDArray  # (tap slot,) for one strip
     deposits: NDArray  # (cell * channel,) for one strip, with zeros on both sides
     last_input: NDArray  # (layer, node row, node * channel): the fields' input in the step before
