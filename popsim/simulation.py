@@ -102,7 +102,10 @@ def simulate(
     for instrument, values in zip(plan.instruments, signals, strict=True):
         variables[instrument.name] = (("condition", *instrument.dims), values, instrument.attrs)
         coords |= instrument.coords
-    result = xr.Dataset(variables, coords, _attrs(spec, plan, population, units))
+    # Given as `coords`, the units' many parameters would be copied twice more, which a small run would feel.
+    result = xr.Dataset(variables | coords, attrs=_attrs(spec, plan, population, units)).set_coords(
+        list(coords)
+    )
     return with_trials(result, spec.record, spec.noise, plan.threads) if spec.record.noisy else result
 
 

@@ -19,7 +19,12 @@ from popsim.errors import PopsimError, reason
 
 _PIPE_CLOSED = 141  # as a shell reports SIGPIPE
 
-app = App(name="popsim", help="Simulate layered, binocular populations of V1 units.", version=__version__)
+app = App(
+    name="popsim",
+    help="Simulate layered, binocular populations of V1 units.",
+    version=__version__,
+    help_format="plaintext",  # Markdown takes long to import
+)
 app.command(simulate, sort_key=0)
 app.command(fit, sort_key=1)
 app.command(compare, sort_key=2)

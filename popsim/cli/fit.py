@@ -49,11 +49,11 @@ def fit(
     Parameters
     ----------
     table
-        CSV, TSV, xlsx or NetCDF, with the columns unit, response, and contrast (or contrast_left and
-        contrast_right); or a result of popsim simulate.
+        A result of popsim simulate, or a CSV, TSV, xlsx or NetCDF table.
+        Its columns are unit, response, and contrast (or contrast_left and contrast_right).
     model
-        naka-rushton, supersaturating, binocular-average, binocular-sum, binocular-quadratic,
-        binocular-normalization, response-gain or contrast-gain.
+        naka-rushton, supersaturating, response-gain or contrast-gain; or a rule:
+        binocular-average, binocular-sum, binocular-quadratic or binocular-normalization.
     out
         Write a row for each unit to this .csv, .tsv, .xlsx or .nc file.
     plot

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import correlate1d
 
 from popsim.engine.kernels.packets import CHANNELS, N_LAYERS, Pools, aligned_zeros
-from popsim.engine.kernels.pools import GROUP
+from popsim.engine.kernels.pools import NODES_PER_GROUP
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import POOL_REACH_SIGMAS, Layout
 from popsim.population.dataset import Units
@@ -15,9 +15,8 @@ from popsim.population.dataset import Units
 
 def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
     n_nodes, shared = layout.n_cells + 1, units.shared
-    nodes_per_group = GROUP * LANES // CHANNELS
     scale = aligned_zeros(
-        (N_LAYERS, n_nodes, math.ceil(n_nodes / nodes_per_group) * nodes_per_group, CHANNELS)
+        (N_LAYERS, n_nodes, math.ceil(n_nodes / NODES_PER_GROUP) * NODES_PER_GROUP, CHANNELS)
     )
     filters = np.zeros((N_LAYERS, 3, CHANNELS))
 

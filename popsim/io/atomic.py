@@ -1,7 +1,6 @@
 """Write a file so that an interruption leaves the earlier one whole."""
 
 import os
-import secrets
 import shutil
 import stat
 from collections.abc import Iterator
@@ -48,7 +47,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     Its name ends in `.partial`, so tell the writer the format instead of leaving it to the suffix.
     """
     target = _followed(check_writable(path))
-    partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
+    partial = target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.partial")
     _unfinished.add(partial)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

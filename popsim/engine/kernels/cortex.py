@@ -48,6 +48,8 @@ def _read_pool(
     """Leave the root of each unit's u in `band.roots`, and each cell's y u in `band.energies`."""
     first = starts[0] * LANES
     for column in range(len(starts) - 1):
+        if starts[column] == starts[column + 1]:
+            continue
         pool, energy = _patch(field, column * CHANNELS, len(field)), splat(0.0)
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
@@ -139,7 +141,11 @@ def _step_units(
 def _deposit(
     units: Cortex, potential: NDArray, starts: NDArray, energies: NDArray, feeds_forward: bool, out: NDArray
 ) -> None:
+    for at in range(0, (len(starts) - 1) * CHANNELS, LANES):
+        store_at(out, at, splat(0.0))
     for column in range(len(starts) - 1):
+        if starts[column] == starts[column + 1]:
+            continue  # as most cells of a small population are
         total = total_cos = total_sin = splat(0.0)
         if feeds_forward:
             for packet in range(starts[column], starts[column + 1]):

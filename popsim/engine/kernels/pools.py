@@ -6,28 +6,34 @@ from popsim.engine.kernels.packets import CHANNELS, Band, Pools
 from popsim.engine.kernels.simd import LANES, Vector, compiled, flushed, load_at, splat, store_at
 
 # Rows are filtered this many vectors at a time, so that the multiply-adds need not wait for each other.
-GROUP = 4
+GROUP = 3
+NODES_PER_GROUP = GROUP * LANES // CHANNELS
 
 
 @compiled
 def _filter(
     source: NDArray, at: int, stride: int, taps: NDArray, first_tap: int, end_tap: int
 ) -> tuple[Vector, ...]:
-    a = b = c = d = splat(0.0)
+    a = b = c = splat(0.0)
     for tap in range(first_tap, end_tap):
         weight, here = load_at(taps, tap * LANES), at + tap * stride
         a = a + weight * load_at(source, here)
         b = b + weight * load_at(source, here + LANES)
         c = c + weight * load_at(source, here + 2 * LANES)
-        d = d + weight * load_at(source, here + 3 * LANES)
-    return a, b, c, d
+    return a, b, c
 
 
 @compiled
 def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: NDArray) -> None:
-    radius, taps = pools.radius[layer], pools.taps[layer]
-    for at in range(0, len(out), GROUP * LANES):
-        filtered = _filter(deposits, at + (pad - radius) * CHANNELS, CHANNELS, taps, 0, 2 * radius)
+    radius, taps, n_cells = pools.radius[layer], pools.taps[layer], pools.scale.shape[1] - 1
+    for group in range(len(out) // (GROUP * LANES)):
+        at, node = group * GROUP * LANES, group * NODES_PER_GROUP
+        # The other taps fall off the sheet for all of the group's nodes.
+        first_tap, end_tap = (
+            max(radius - node - NODES_PER_GROUP + 1, 0),
+            min(n_cells + radius - node, 2 * radius),
+        )
+        filtered = _filter(deposits, at + (pad - radius) * CHANNELS, CHANNELS, taps, first_tap, end_tap)
         for part in range(GROUP):
             store_at(out, at + part * LANES, filtered[part])
 
