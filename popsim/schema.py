@@ -81,8 +81,12 @@ class Table(BaseModel):
             return settings
         for key in settings:
             if key not in cls.model_fields:
-                raise FieldError(str(key), f"unknown key; {suggest(key, cls.model_fields)}")
+                raise FieldError(str(key), f"unknown key; {cls._advice(key)}")
         return {key: plain(value) for key, value in settings.items()}
+
+    @classmethod
+    def _advice(cls, unknown_key: str) -> str:
+        return suggest(unknown_key, cls.model_fields)
 
 
 class _Seeded(Table):

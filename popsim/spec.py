@@ -1,5 +1,6 @@
 """A whole experiment, as a spec file describes it."""
 
+from collections.abc import Container
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, SerializeAsAny
@@ -8,9 +9,10 @@ from popsim.engine import Engine
 from popsim.instruments import Record
 from popsim.noise import Noise
 from popsim.population import PopulationSpec
+from popsim.population.parameters import PARAMETERS
 from popsim.schema import Seed, Table, Whole
 from popsim.stimuli.base import Stimulus
-from popsim.stimuli.compound import as_stimuli
+from popsim.stimuli.compound import KINDS, as_stimuli
 
 
 class Spec(Table):
@@ -26,6 +28,19 @@ class Spec(Table):
     record: Record = Field(default_factory=Record)
     noise: Noise = Field(default_factory=Noise)
     engine: Engine = Field(default_factory=Engine)
+
+    @classmethod
+    def _advice(cls, unknown_key: str) -> str:
+        keys: dict[str, Container[str]] = {
+            "population": PopulationSpec.model_fields,
+            "population.parameters": PARAMETERS,
+            "stimulus": {key for kind in KINDS.values() for key in kind.model_fields},
+            "record": Record.model_fields,
+            "noise": Noise.model_fields,
+            "engine": Engine.model_fields,
+        }
+        homes = [f"'{table}.{unknown_key}'" for table, own in keys.items() if unknown_key in own]
+        return f"did you mean {' or '.join(homes)}?" if homes else super()._advice(unknown_key)
 
     def tables(self) -> dict[str, Any]:
         """Everything but the population, in full, as plain values."""

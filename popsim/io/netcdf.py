@@ -24,6 +24,9 @@ NETCDF_LOCK = RLock()
 
 def save(dataset: xr.Dataset, path: str | PathLike[str]) -> Path:
     """Write a dataset atomically: if this is interrupted, an earlier file at `path` stays whole."""
+    if not isinstance(dataset, xr.Dataset):
+        advice = "; select with a list, as result[['mua']]" * isinstance(dataset, xr.DataArray)
+        raise InputError(f"dataset: must be an xarray Dataset, not {type(dataset).__name__}{advice}")
     with atomic_path(path) as partial, NETCDF_LOCK:
         try:
             if any(variable.chunks for variable in dataset.variables.values()):

@@ -102,6 +102,12 @@ class PopulationSpec(Sheet):
     def _valid_settings(cls, settings: dict[str, Any]) -> dict[str, Setting]:
         return {name: _checked_setting(name, value) for name, value in settings.items()}
 
+    @classmethod
+    def _advice(cls, unknown_key: str) -> str:
+        if unknown_key == "seed":
+            return "it goes at the top of the spec"
+        return "it goes under 'parameters'" if unknown_key in PARAMETERS else super()._advice(unknown_key)
+
     def changed(self, **changes: Any) -> "PopulationSpec":
         """This recipe with more changes. One under `parameters` replaces earlier per-layer settings too."""
         given = PopulationSpec(**changes)

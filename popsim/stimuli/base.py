@@ -88,6 +88,12 @@ class Patch(Stimulus):
         if "duration_ms" not in settings and (own_ms := self._own_duration_ms()):
             super().__init__(**settings | {"duration_ms": own_ms})
 
+    @classmethod
+    def _advice(cls, unknown_key: str) -> str:
+        sizes = [key for key in ("diameter_deg", "sigma_deg") if key in cls.model_fields]
+        means_size = str(unknown_key).startswith(("size", "radius", "width"))
+        return f"did you mean '{sizes[0]}'?" if sizes and means_size else super()._advice(unknown_key)
+
     def _own_duration_ms(self) -> float | None:
         return self.time_course.time_ms[-1] if self.time_course else None
 

@@ -43,6 +43,10 @@ def test_the_gabor_spec_gives_frames_centred_on_the_stimulus():
     ("arguments", "message"),
     [
         (["--set", "stimulus.duraton_ms=5"], "stimulus.duraton_ms: unknown key; did you mean 'duration_ms'?"),
+        (["--set", "n_units=500"], "n_units: unknown key; did you mean 'population.n_units'?"),
+        (["--set", "population.eye_gain_right=0.5"], "unknown key; it goes under 'parameters'"),
+        (["--set", "population.seed=2"], "population.seed: unknown key; it goes at the top of the spec"),
+        (["--set", "stimulus.size_deg=2"], "stimulus.size_deg: unknown key; did you mean 'diameter_deg'?"),
         (["--set", "recrod.end_ms=5"], "recrod: unknown key; did you mean 'record'?"),
         (["--set", "stimulus.contrast_left=45"], "stimulus.contrast_left: must be from 0 to 1, not 45"),
         (["--set", "stimulus.duration_ms=nan"], "stimulus.duration_ms: must be a finite number"),

@@ -71,3 +71,11 @@ def test_unreadable_files_get_clear_errors(result, tmp_path):
     ):
         with pytest.raises(popsim.InputError, match=f"{name}.nc: .*{message}"):
             popsim.load(tmp_path / f"{name}.nc")
+
+
+def test_saving_what_is_not_a_dataset_says_so(tmp_path):
+    with pytest.raises(popsim.InputError, match="not DataArray; select with a list"):
+        popsim.save(xr.DataArray([1.0]), tmp_path / "one.nc")
+    with pytest.raises(popsim.InputError, match="must be an xarray Dataset, not str"):
+        popsim.save("swapped.nc", xr.Dataset())
+    assert not list(tmp_path.iterdir())
