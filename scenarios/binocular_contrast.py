@@ -10,7 +10,7 @@ from popsim.plots import LAYER_COLOURS, new_figure, save_figure
 
 OUTPUTS = Path("outputs")
 SPEC = Path(__file__).parent / "specs" / "contrast-matrix.toml"
-EYE_STYLES = {"both": "-", "dominant": "--", "nondominant": ":"}
+EYE_STYLES = {"both": "-", "dominant": "--", "non-dominant": ":"}
 
 
 def main(out: Path = OUTPUTS, quick: bool = False) -> None:

@@ -137,7 +137,7 @@ def contrast_grid(data: xr.DataArray) -> xr.DataArray:
 def contrast_responses(data: xr.DataArray) -> xr.DataArray:
     """The response to each eye alone and to both at one contrast, along `eye` and `contrast`.
 
-    `eye` is left, right, both; after `dominance.sort_by_dominance` it is dominant, nondominant, both.
+    `eye` is left, right, both; after `dominance.sort_by_dominance` it is dominant, non-dominant, both.
 
     >>> eyes = {"contrast_left": ("condition", [0, 0.5, 0.5]), "contrast_right": ("condition", [0.5, 0, 0.5])}
     >>> curves = contrast_responses(xr.DataArray([10.0, 30.0, 32.0], eyes, "condition"))
@@ -150,7 +150,7 @@ def contrast_responses(data: xr.DataArray) -> xr.DataArray:
     both = values[each, each]
     alone = [values[:, 0], values[0]] if levels[0] == 0 else [np.full(both.shape, np.nan)] * 2
     rest = _labels.without(grid, dims, values[0, 0])
-    eyes = [*(dim.removeprefix("contrast_") for dim in dims), "both"]
+    eyes = ["dominant", "non-dominant", "both"] if dims == SORTED_EYES else ["left", "right", "both"]
     coords = {**rest.coords, "eye": eyes, "contrast": levels}
     return xr.DataArray(
         np.stack([*alone, both]), coords, ("eye", "contrast", *rest.dims), data.name, data.attrs

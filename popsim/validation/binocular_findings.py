@@ -104,7 +104,7 @@ def _asymmetry_dominance(probes: ProbeExperiment) -> Measurement:
 @STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max", calibrated=False)
 def _dominance_parameter(probes: ProbeExperiment) -> Measurement:
     """Mean adjusted R2 when one parameter turns the dominant eye's curve into the other's."""
-    dominant, other = (probes.curves.sel(eye=eye, drop=True) for eye in ("dominant", "nondominant"))
+    dominant, other = (probes.curves.sel(eye=eye, drop=True) for eye in ("dominant", "non-dominant"))
     reference, names = probes.fit(dominant, "naka-rushton"), ("r_max", "c50", "n")
     r2 = {}
     for free in names:
