@@ -11,6 +11,7 @@ popsim's time is the whole call after compilation, standard errors and flags inc
 import argparse
 import sys
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,16 +23,18 @@ MODEL, STARTS = "binocular-normalization", 8
 LEAST_SPEEDUP, LEAST_AGREEMENT = 50, 0.99
 
 
-def normalization_residuals(model, dominant, other, response, free_baseline):
+def normalization_residuals(
+    model: str, dominant: np.ndarray, other: np.ndarray, response: np.ndarray, free_baseline: bool
+) -> tuple[Callable, Callable]:
     above_blank = response - response[(dominant == 0) & (other == 0)].mean()
     log_dominant, log_other = (np.log(np.where(eye > 0, eye, 1)) for eye in (dominant, other))
 
-    def residuals(x):
+    def residuals(x: np.ndarray) -> np.ndarray:
         r_max, c50, n, w = x
         d, o = dominant**n, other**n
         return r_max * (d + w * o) / (d + o + c50**n) - above_blank
 
-    def jacobian(x):
+    def jacobian(x: np.ndarray) -> np.ndarray:
         r_max, c50, n, w = x
         d, o, k = dominant**n, other**n, c50**n
         pool = d + o + k
@@ -42,13 +45,13 @@ def normalization_residuals(model, dominant, other, response, free_baseline):
     return residuals, jacobian
 
 
-def agreement(ours, theirs):
+def agreement(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, str]:
     share = np.mean(ours <= theirs * 1.001)
     lower = np.mean(ours < theirs * 0.999)
     return share, f"{share:.1%} within 0.1% of SciPy or lower ({lower:.1%} lower by more)"
 
 
-def speed(n_units, n_sampled):
+def speed(n_units: int, n_sampled: int) -> bool:
     data, _ = noisy_units(MODEL, n_units, seed=0)
     fit(data[:2], MODEL)
     seconds = {}
@@ -74,7 +77,7 @@ def speed(n_units, n_sampled):
     return loop / seconds[max(seconds)] >= LEAST_SPEEDUP and share >= LEAST_AGREEMENT
 
 
-def accuracy(n_sampled):
+def accuracy(n_sampled: int) -> bool:
     shares = []
     for model in SHAPES:
         data, _ = noisy_units(model, n_sampled, seed=2)

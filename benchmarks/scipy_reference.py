@@ -3,6 +3,8 @@
 It imports nothing from popsim. The tests and the fitting benchmark share it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
@@ -11,7 +13,7 @@ LEVELS = np.array([0, 0.05, 0.10, 0.22, 0.45, 0.90])  # Mitchell (2024), 3.3.2
 LEFT, RIGHT = (eye.ravel() for eye in np.meshgrid(LEVELS, LEVELS, indexing="ij"))
 
 
-def saturating(c, c50, n):
+def saturating(c: np.ndarray, c50: np.ndarray, n: np.ndarray) -> np.ndarray:
     return c**n / (c**n + c50**n)
 
 
@@ -28,7 +30,9 @@ SHAPES = {
 }
 
 
-def noisy_units(model, count, seed, noise=(0.02, 0.5)):
+def noisy_units(
+    model: str, count: int, seed: int, noise: tuple[float, float] = (0.02, 0.5)
+) -> tuple[xr.DataArray, dict[str, np.ndarray]]:
     """Responses (unit, condition) and their true parameters. `noise` is the range of SD / peak response."""
     rng = np.random.default_rng(seed)
     truth = {
@@ -52,22 +56,33 @@ def noisy_units(model, count, seed, noise=(0.02, 0.5)):
     return xr.DataArray(responses, dims=("unit", "condition"), coords=coords), truth
 
 
-def general_residuals(model, dominant, other, response, free_baseline):
+def general_residuals(
+    model: str, dominant: np.ndarray, other: np.ndarray, response: np.ndarray, free_baseline: bool
+) -> tuple[Callable, Callable]:
     """Residuals, and their exact Jacobian by a complex step."""
     blank = response[(dominant == 0) & (other == 0)].mean()
     dominant, other = np.maximum(dominant, 1e-60), np.maximum(other, 1e-60)  # 0 has no complex power
 
-    def residuals(x):
+    def residuals(x: np.ndarray) -> np.ndarray:
         baseline, curve = (x[-1], x[1:-1]) if free_baseline else (blank, x[1:])
         return baseline + x[0] * SHAPES[model](dominant, other, *curve) - response
 
-    def jacobian(x):
+    def jacobian(x: np.ndarray) -> np.ndarray:
         return residuals((x[:, None] + 1e-20j * np.eye(x.size))[..., None]).imag.T / 1e-20
 
     return residuals, jacobian
 
 
-def best_sse(model, left, right, response, starts, rng, free_baseline=False, residuals=general_residuals):
+def best_sse(
+    model: str,
+    left: np.ndarray,
+    right: np.ndarray,
+    response: np.ndarray,
+    starts: int,
+    rng: np.random.Generator,
+    free_baseline: bool = False,
+    residuals: Callable = general_residuals,
+) -> float:
     """SciPy's least squared error over random starts: `starts` for each choice of dominant eye."""
     binocular = model.startswith("binocular")
     extra = [(0, 1)] if binocular else [(1, 2)] if model == "supersaturating" else []

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from popsim.fitting.two_stage import fit_two_stage
 from popsim.models.two_stage import TABLE_2, TABLE_4, TwoStage
@@ -14,14 +15,14 @@ PUBLISHED_WEIGHTS = [0.001, 0.002, 0.017, 0.122, 0.811, 0.048]  # Table 3, three
 BLUE, ORANGE, GREEN, VERMILION = PALETTE[:4]
 
 
-def draw_weights(axes, weights):
+def draw_weights(axes: Axes, weights: xr.DataArray) -> None:
     axes.bar(weights.variant - 0.2, weights, 0.4, color=BLUE, label="popsim")
     axes.bar(weights.variant + 0.2, PUBLISHED_WEIGHTS, 0.4, color="0.6", label="Table 3")
     axes.set_xticks(weights.variant.values, [f"M{variant}" for variant in weights.variant.values])
     axes.set(ylabel="Akaike weight", title="Evidence for each wiring (Fig. 6A)")
 
 
-def draw_adapted_gains(axes, cell, test_eye):
+def draw_adapted_gains(axes: Axes, cell: TwoStage, test_eye: str) -> None:
     ratio = np.linspace(0, 1, 101)
     for adapted_eye, colour in (("dominant", BLUE), ("non-dominant", VERMILION)):
         eyes = {"adapted_eye": adapted_eye, "test_eye": test_eye}
@@ -36,7 +37,7 @@ def draw_adapted_gains(axes, cell, test_eye):
     )
 
 
-def draw_tuning(axes, cell):
+def draw_tuning(axes: Axes, cell: TwoStage) -> None:
     direction = np.linspace(-180, 180, 181)
     # Table 1 gives the peak rates of the whole population, whose mean response ratio is 0.43.
     cell = TwoStage(m=cell.m, b=cell.b, w=cell.w, d_right=cell.dominance_from_ratio(0.43))
@@ -54,7 +55,7 @@ def draw_tuning(axes, cell):
     axes.set_title("Adaptation rescales tuning (Fig. 4A)")
 
 
-def draw_site_gains(axes, cell):
+def draw_site_gains(axes: Axes, cell: TwoStage) -> None:
     contrast = np.geomspace(0.025, 0.5, 50)
     gains = cell.gains(0.5, contrast)
     # Mean and SD at 0.05, from Truchard et al. (2000).
@@ -73,7 +74,7 @@ def draw_site_gains(axes, cell):
     axes.minorticks_off()
 
 
-def draw_compensation(axes):
+def draw_compensation(axes: Axes) -> None:
     contrast = xr.DataArray(np.linspace(0, 1, 101), dims="contrast")
     axes.plot(contrast, TwoStage().response(contrast), "k--", label="dominant eye")
     for label, variant, colour in (("late", 5, ORANGE), ("early", 2, GREEN)):

@@ -4,10 +4,13 @@ The thesis's recordings are not used. The bottom row runs its model comparisons 
 follow the normalization rule, so it shows what those comparisons give when that rule is true.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from popsim.fitting import fit
 from popsim.models.binocular_rules import (
@@ -34,7 +37,7 @@ RULES = {
 }
 
 
-def synthetic_units(count, trials=10):
+def synthetic_units(count: int, trials: int = 10) -> xr.DataArray:
     """Units scattered about the granular means. The spread, w and the noise are this script's choices."""
     rng = np.random.default_rng(0)
     cells = BinocularNormalization(
@@ -48,7 +51,7 @@ def synthetic_units(count, trials=10):
     return mean + xr.DataArray(rng.normal(0, 0.25, (*mean.shape, trials)), dims=(*mean.dims, "trial"))
 
 
-def comparisons(data):
+def comparisons(data: xr.DataArray) -> list[tuple]:
     """For each panel: its title, its measure, and each model's value here and in the thesis."""
     weighted = [fit(data, f"binocular-{rule}", dominance="monocular") for rule in RULES]
     unweighted = [fit(data, f"binocular-{rule}", dominance="none") for rule in RULES]
@@ -84,7 +87,7 @@ def comparisons(data):
     ]
 
 
-def draw_curves(row):
+def draw_curves(row: Sequence[Axes]) -> None:
     contrast = np.geomspace(0.01, 1, 200)
     for layer, means in LAYERS.items():
         label = f"{layer}: c50 {means['c50']}, n {means['n']}"
@@ -110,7 +113,7 @@ def draw_curves(row):
         axes.legend(frameon=False, fontsize=9, loc="upper left")
 
 
-def draw_rules(figure, row):
+def draw_rules(figure: Figure, row: Sequence[Axes]) -> None:
     contrast = np.linspace(0, 0.9, 91)
     for axes, (name, rule) in zip(row, RULES.items(), strict=True):
         response = rule(w=0.6)(contrast, contrast[:, None])

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.signal import find_peaks
 
 from popsim.models.dynamic_normalization import DynamicNormalization
@@ -14,11 +16,11 @@ OUTPUTS = Path("outputs")
 BLUE, ORANGE, GREEN, VERMILION = PALETTE[:4]
 
 
-def along(dim, values):
+def along(dim: str, values: ArrayLike) -> xr.DataArray:
     return xr.DataArray(values, {dim: values})
 
 
-def draw_onsets(axes):
+def draw_onsets(axes: Axes) -> None:
     rate = (
         DynamicNormalization()
         .simulate(along("drive", [0.1, 0.2, 0.4, 0.8]), duration_ms=600, step_ms=0.1)
@@ -37,7 +39,7 @@ def draw_onsets(axes):
     axes.set_title("Stronger drive: earlier, larger peaks")
 
 
-def draw_two_eyes(course_axes, settled_axes):
+def draw_two_eyes(course_axes: Axes, settled_axes: Axes) -> None:
     # One unit for each eye, in a common pool. The slow modulator lets every drive settle.
     circuit = DynamicNormalization(np.ones((2, 2)), weight_left=[1, 0], weight_right=[0, 1], tau_u_ms=10)
     rate = circuit.simulate(0.2, xr.DataArray([0.3, 0], {"time": [400, 800]}), duration_ms=1200).rate
@@ -59,7 +61,7 @@ def draw_two_eyes(course_axes, settled_axes):
     settled_axes.set_title("Circuit (dots) and normalization (lines)")
 
 
-def draw_profiles(axes, ring, strengths, title):
+def draw_profiles(axes: Axes, ring: Ring, strengths: tuple[float, float], title: str) -> None:
     network, left, right = ring.network(), ring.grating(45, strengths[0]), ring.grating(135, strengths[1])
     alone_left, alone_right, both = (
         network.steady_state(*drives)[: ring.n_pairs] for drives in ((left, 0), (0, right), (left, right))
@@ -77,7 +79,7 @@ def draw_profiles(axes, ring, strengths, title):
     axes.set(title=title, ylim=(0, 1.4 * alone_left.max().item()))
 
 
-def draw_summation(axes, ring, n_strengths):
+def draw_summation(axes: Axes, ring: Ring, n_strengths: int) -> None:
     strength = along("strength", np.geomspace(1, 80, n_strengths))
     weights = ring.network().summation_weights(ring.grating(45, strength), ring.grating(135, strength))
     axes.semilogx(strength, weights.left, "o-", color=VERMILION, label="equal orthogonal gratings")

@@ -44,7 +44,14 @@ PARAMETERS = {
 }
 
 
-def steady_rate(contrast_left, contrast_right, gain=15.0, s=0.1, dominance=0.0, spontaneous=5.0):
+def steady_rate(
+    contrast_left: np.ndarray,
+    contrast_right: np.ndarray,
+    gain: float = 15.0,
+    s: float = 0.1,
+    dominance: float = 0.0,
+    spontaneous: float = 5.0,
+) -> np.ndarray:
     """Wiring M5 of Georgeson & Sengpiel (2021), unadapted, with an output exponent of 2."""
     left = contrast_left * np.minimum(1, (1 + dominance) / (1 - dominance))
     right = contrast_right * np.minimum(1, (1 - dominance) / (1 + dominance))

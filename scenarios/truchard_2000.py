@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from popsim.analysis.harmonics import f1
 from popsim.fitting.simple_cell import fit_simple_cell
@@ -30,7 +31,7 @@ PUBLISHED_RESIDUALS = {  # Table 1, percent
 BLUE, ORANGE, GREEN = PALETTE[:3]
 
 
-def record(n_cells, rng):
+def record(n_cells: int, rng: np.random.Generator) -> tuple[SimpleCell, xr.DataArray]:
     """Cycle histograms of Poisson spikes. The first cell has the slopes of Fig. 5A and C."""
     monocular, binocular = rng.normal(-0.64, 0.15, n_cells), rng.normal(-0.05, 0.11, n_cells)
     monocular[0], binocular[0] = -0.75, 0.0
@@ -43,13 +44,15 @@ def record(n_cells, rng):
     return cells, spikes.assign_coords(contrast_left=CONTRAST, contrast_right=0.5, phase_left_deg=PHASE)
 
 
-def fitted_cell(fit):
+def fitted_cell(fit: xr.Dataset) -> SimpleCell:
     """The model that a fit describes: its gains and lags are given at each contrast, so it has no slopes."""
     net = fit.net_varied_gain, fit.net_fixed_gain, 1, fit.net_varied_lag_deg, fit.net_fixed_lag_deg
     return SimpleCell(*net, monocular_slope=0, binocular_slope=0)
 
 
-def draw_example(histogram_axes, polar_axes, tuning_axes, spikes, fit):
+def draw_example(
+    histogram_axes: Axes, polar_axes: Axes, tuning_axes: Axes, spikes: xr.DataArray, fit: xr.Dataset
+) -> None:
     cell, phase = fitted_cell(fit), xr.DataArray(np.linspace(0, 360, 121), dims="phase")
     curves, measured = cell.f1(fit.contrast, 0.5, phase), f1(spikes, 2)
     for contrast, colour in zip(CONTRASTS[::2], PALETTE, strict=False):
@@ -76,7 +79,7 @@ def draw_example(histogram_axes, polar_axes, tuning_axes, spikes, fit):
     tuning_axes.set_title("Tuning to interocular phase (Fig. 4A)")
 
 
-def draw_gains(axes, fit):
+def draw_gains(axes: Axes, fit: xr.Dataset) -> None:
     for site, published, colour in (("monocular", -0.75, ORANGE), ("binocular", 0.0, GREEN)):
         label = f"{site}: {fit[f'{site}_slope'].item():.2f} (published {published:.2f})"
         axes.errorbar(
@@ -91,7 +94,7 @@ def draw_gains(axes, fit):
     axes.minorticks_off()
 
 
-def draw_slopes(axes, cells, fit):
+def draw_slopes(axes: Axes, cells: SimpleCell, fit: xr.Dataset) -> None:
     axes.plot(
         cells.binocular_slope, cells.monocular_slope, "o", color="0.5", fillstyle="none", label="built in"
     )
@@ -101,7 +104,7 @@ def draw_slopes(axes, cells, fit):
     axes.set_title("Synthetic cells (Fig. 9A)")
 
 
-def draw_residuals(axes, residuals):
+def draw_residuals(axes: Axes, residuals: dict[str, float]) -> None:
     rows = np.arange(len(residuals))
     axes.barh(rows - 0.2, list(residuals.values()), 0.4, color=BLUE, label="synthetic cells")
     axes.barh(rows + 0.2, list(PUBLISHED_RESIDUALS.values()), 0.4, color="0.6", label="cat cells")
