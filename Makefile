@@ -6,8 +6,9 @@ BIN := .venv/bin
 run: .venv/.core
 	$(BIN)/popsim simulate
 
+# In the order collected, validation comes last, and it can use both cores.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
