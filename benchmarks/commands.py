@@ -37,12 +37,13 @@ def main() -> None:
         "generate synthetic-dataset": ["generate", str(SPECS / "synthetic-dataset.toml"), "--out", "runs"],
         "compare": ["compare"],
         "validate": ["validate"],
-        "--help": ["--help"],
     }
     with tempfile.TemporaryDirectory() as cache:
         for name, arguments in commands.items():
             seconds, megabytes = measure("-m", "popsim", *arguments, NUMBA_CACHE_DIR=cache)
             print(f"popsim {name:28}{seconds:7.2f} s{megabytes:7.0f} MB")
+    quickest = min(measure("-m", "popsim", "--help")[0] for _ in range(5))
+    print(f"popsim {'--help, best of five':28}{quickest:7.2f} s")
 
 
 if __name__ == "__main__":

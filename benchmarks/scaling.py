@@ -46,7 +46,7 @@ def main() -> None:
     print(f"Cost per unit-step at 1,000,000 units / at 100,000: {costs[1] / costs[0]:.2f}")
 
     small, grating = popsim.make_population(n_units=100), popsim.Grating(diameter_deg=1.5)
-    warm, _ = best_times({"small": partial(popsim.simulate, small, grating)}, rounds=30)
+    warm, _ = best_times({"small": partial(popsim.simulate, small, grating)}, rounds=200)
     print(f"100 units for 350 ms, once warm: {warm['small'] * 1000:.1f} ms")
 
 

@@ -33,6 +33,7 @@ Report = Callable[[float], None]  # the share of the work that is done
 BANK_BYTES = 128 * 2**20
 CONDITION_BYTES = 140  # per slot, for each condition that is under way
 _PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
+_MANY_PACKETS = 40_000  # then one thread computes weights, since each would keep large temporaries
 _PACKET_STEPS_PER_CALL = 8_000_000  # about a quarter of a second between looks at Ctrl-C
 
 
@@ -105,7 +106,7 @@ class Run:
                 n_shared = len(batch) % self.threads
                 n_whole = len(batch) - (n_shared if self.team > n_shared else 0)
                 for span in self._spans(conditions[batch.start : batch.stop], views):
-                    self._bank.hold(span.views, pool.map)
+                    self._bank.hold(span.views, pool.map if self.layout.n_packets < _MANY_PACKETS else map)
                     waiting = deque(batch[:n_whole])
                     finish(
                         [pool.submit(take_turns, waiting, span) for _ in range(min(self.threads, n_whole))]
