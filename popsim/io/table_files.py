@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -188,13 +188,13 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
 
 def _record(lines: Sequence[str], separator: str) -> tuple[list[str], int]:
     """The cells of the first row, and the lines that it takes: a header's cell may be wrapped."""
-    short = [lines[0][:100_000], *(f"\n{line[:100_000]}" for line in lines[1:])]
-    reader = csv.reader(short, delimiter=separator, skipinitialspace=True)
+    first, later = [lines[0][:100_000]], (f"\n{line[:100_000]}" for line in lines[1:])
+    reader = csv.reader(chain(first, later), delimiter=separator, skipinitialspace=True)
     with suppress(csv.Error):
         cells = next(reader, [])
         if reader.line_num < _MOST_HEADER_LINES:
             return cells, reader.line_num
-    return next(csv.reader(short[:1], delimiter=separator, skipinitialspace=True), []), 1
+    return next(csv.reader(first, delimiter=separator, skipinitialspace=True), []), 1
 
 
 def _check_quoted_lines(path: Path, cells: pd.DataFrame, separator: str, n_columns: int) -> None:

@@ -15,7 +15,7 @@ from popsim.comparison.levels import ALL_LAYERS, LEVELS
 from popsim.comparison.table import each_measure, label_of
 from popsim.errors import InputError, suggest
 from popsim.plots.comparison_grids import ablation_figure, power_figure
-from popsim.plots.style import BLACK, LAYER_COLOURS, PURPLE, SKY, VERMILION, new_figure
+from popsim.plots.style import BLACK, LAYER_COLOURS, PURPLE, SKY, VERMILION, new_figure, with_units
 
 Part = Literal["curves", "measures", "ablations", "pooling", "power"]
 NEEDS = {
@@ -86,10 +86,10 @@ def _curves(comparison: xr.Dataset) -> Figure:
         along = curve[curve.dims[1]]
         peak = np.fmax.reduce(curve.values, axis=1, keepdims=True)
         _draw_levels(axes, along.values, curve.values / np.where(peak > 0, peak, np.nan), curve)
-        units = "" if along.attrs["units"] == "1" else f" ({along.attrs['units']})"
+        xlabel = with_units(along.attrs["long_name"], along.attrs["units"])
         axes.update_datalim([(along.values[0], 0)])
         title = name.replace("_", " ").capitalize()
-        axes.set(title=title, xlabel=along.attrs["long_name"] + units, ylabel="evoked response / its peak")
+        axes.set(title=title, xlabel=xlabel, ylabel="evoked response / its peak")
     handles = [
         Line2D([], [], color=c, ls=style, lw=2, label=LEVELS[level])
         for level, (c, style) in _LEVEL_STYLES.items()

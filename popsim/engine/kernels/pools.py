@@ -24,15 +24,17 @@ def _filter(
 
 
 @compiled
+def _taps_on_sheet(radius: int, n_cells: int, first_node: int, last_node: int) -> tuple[int, int]:
+    """The range of taps that reach a cell from any of these nodes."""
+    return max(radius - last_node, 0), min(n_cells + radius - first_node, 2 * radius)
+
+
+@compiled
 def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: NDArray) -> None:
     radius, taps, n_cells = pools.radius[layer], pools.taps[layer], pools.scale.shape[1] - 1
     for group in range(len(out) // (GROUP * LANES)):
         at, node = group * GROUP * LANES, group * NODES_PER_GROUP
-        # The other taps fall off the sheet for all of the group's nodes.
-        first_tap, end_tap = (
-            max(radius - node - NODES_PER_GROUP + 1, 0),
-            min(n_cells + radius - node, 2 * radius),
-        )
+        first_tap, end_tap = _taps_on_sheet(radius, n_cells, node, node + NODES_PER_GROUP - 1)
         filtered = _filter(deposits, at + (pad - radius) * CHANNELS, CHANNELS, taps, first_tap, end_tap)
         for part in range(GROUP):
             store_at(out, at + part * LANES, filtered[part])
@@ -46,7 +48,7 @@ def advance_fields(pools: Pools, layer: int, blurred: NDArray, fields: NDArray, 
     keep, take, take_last = load_at(filters, 0), load_at(filters, LANES), load_at(filters, 2 * LANES)
     for row in range(band.first_row, band.end_row + 1):
         field, last, scale = fields[row], band.last_input[layer, row], pools.scale[layer, row]
-        first_tap, end_tap = max(radius - row, 0), min(n_rows + radius - row, 2 * radius)
+        first_tap, end_tap = _taps_on_sheet(radius, n_rows, row, row)
         for start in range(0, row_length, GROUP * LANES):
             corner = start + (row - radius) * row_length
             filtered = _filter(blurred, corner, row_length, taps, first_tap, end_tap)
