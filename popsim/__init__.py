@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from popsim.io.netcdf import load, save
     from popsim.io.specs import load_spec
     from popsim.noise import Noise, add_noise
-    from popsim.population import Choice, LogNormal, Normal, Uniform, make_population, swap_eyes
+    from popsim.population import (
+        Choice,
+        LogNormal,
+        Normal,
+        Uniform,
+        make_population,
+        receptive_fields,
+        swap_eyes,
+    )
     from popsim.simulation import simulate, simulate_spec
     from popsim.spec import Spec
     from popsim.stimuli import AdaptTest, ContrastEnvelope, Gabor, Grating, Plaid, Superposition, TimeCourse
@@ -55,6 +63,7 @@ __all__ = [
     "models",
     "open_runs",
     "plots",
+    "receptive_fields",
     "save",
     "simulate",
     "simulate_spec",
@@ -74,7 +83,15 @@ _HOMES = {
     "io.netcdf": ["load", "save"],
     "io.specs": ["load_spec"],
     "noise": ["Noise", "add_noise"],
-    "population": ["Choice", "LogNormal", "Normal", "Uniform", "make_population", "swap_eyes"],
+    "population": [
+        "Choice",
+        "LogNormal",
+        "Normal",
+        "Uniform",
+        "make_population",
+        "receptive_fields",
+        "swap_eyes",
+    ],
     "simulation": ["simulate", "simulate_spec"],
     "spec": ["Spec"],
     "stimuli": ["AdaptTest", "ContrastEnvelope", "Gabor", "Grating", "Plaid", "Superposition", "TimeCourse"],

@@ -268,7 +268,7 @@ def _empty_file(result: xr.Dataset) -> NWBFile:
         subject=Subject(
             subject_id=f"simulated-{preset}-seed-{tables['seed']}",
             description=f"A simulated population, from popsim's {preset} preset. It has no age or sex.",
-            species=_SPECIES.get(preset, _ANY_MAMMAL),
+            species=_SPECIES.get(preset.removesuffix("-1"), _ANY_MAMMAL),
             age="P0D/",  # any age
             sex="U",
         ),

@@ -3,6 +3,7 @@
 from popsim.population.build import make_population
 from popsim.population.dataset import swap_eyes
 from popsim.population.distributions import Choice, LogNormal, Normal, Uniform
+from popsim.population.fields import receptive_fields
 from popsim.population.parameters import LAYERS
 from popsim.population.spec import PopulationSpec
 
@@ -14,5 +15,6 @@ __all__ = [
     "PopulationSpec",
     "Uniform",
     "make_population",
+    "receptive_fields",
     "swap_eyes",
 ]

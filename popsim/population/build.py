@@ -24,7 +24,8 @@ from popsim.provenance import provenance
 from popsim.schema import FieldError, checked_seed
 from popsim.seeds import stream
 
-BYTES_PER_UNIT = 300
+BYTES_PER_UNIT = 330
+_FREQUENCY = UNIT_PARAMETERS["preferred_frequency_cpd"]
 
 # Steps of an additive low-discrepancy sequence; x and y use the plastic number, which suits the plane.
 # Units spread this evenly leave far less sampling error in the pools than random ones.
@@ -39,8 +40,9 @@ def make_population(
     Parameters
     ----------
     preset
-        "macaque", "cat", "uniform" (identical units under the maps, a base for your own
-        distributions); a .toml or .json file of the settings below; or what `preset_from_fits` returns.
+        "macaque" or "cat"; "macaque-1" or "cat-1" (those of popsim 0.1); "uniform" (identical units under
+        the maps, a base for your own distributions); a .toml or .json file of the settings below; or what
+        `preset_from_fits` returns.
     seed
         Fixes the maps and every draw. Each parameter has its own stream, so changing one leaves the rest.
     **settings
@@ -101,7 +103,14 @@ class _LayerDraw:
         values = self.positions()
         values |= self.from_maps(values["x_mm"], values["y_mm"])
         given = (name for name in UNIT_PARAMETERS if self.spec.setting(self.layer, name) is not None)
-        return values | {name: self.values(name) for name in given}
+        values |= {name: self.values(name) for name in given}
+        if "preferred_frequency_cpd" not in values:
+            frequency_cpd = self.values("cycles_per_sigma") / values["rf_sigma_deg"]
+            values["preferred_frequency_cpd"] = frequency_cpd.clip(max=_FREQUENCY.high)
+        return {
+            name: values[name] if name in values else self.values(name)
+            for name in POSITIONS | UNIT_PARAMETERS
+        }
 
     def positions(self) -> dict[str, NDArray]:
         rng = stream(self.seed, "position", self.layer)
@@ -137,7 +146,7 @@ class _LayerDraw:
             quantiles = stream(self.seed, setting.group or name, self.layer).random(self.count)
             return setting.values_at(quantiles, PARAMETERS[name])
         if not isinstance(setting, list):
-            return np.asarray(setting)
+            return np.asarray(PARAMETERS[name].neutral if setting is None else setting)
         per_layer = name in getattr(self.spec, self.layer)
         table, expected = (self.layer, self.count) if per_layer else ("parameters", self.spec.n_units)
         if len(setting) != expected:

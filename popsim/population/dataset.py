@@ -47,9 +47,16 @@ class Units:
 
     def checksum(self) -> int:
         total = zlib.crc32(json.dumps(sheet_attrs(self.sheet)).encode())
-        for array in (self.layer, *self.values.values(), *self.shared.values()):
+        # A neutral parameter is left out, so that a population saved without it keeps its checksum.
+        own = (array for name, array in self.values.items() if not _is_neutral(name, array))
+        for array in (self.layer, *own, *self.shared.values()):
             total = zlib.crc32(np.ascontiguousarray(array).data, total)
         return total
+
+
+def _is_neutral(name: str, values: NDArray) -> bool:
+    neutral = UNIT_PARAMETERS[name].neutral if name in UNIT_PARAMETERS else None
+    return neutral is not None and bool((values == neutral).all())
 
 
 def sheet_attrs(sheet: Sheet) -> dict[str, Any]:
@@ -78,7 +85,7 @@ def _read(population: xr.Dataset) -> Units:
     sheet, layer = _sheet(population), _layer_index(population)
     values = {}
     for name, parameter in (POSITIONS | UNIT_PARAMETERS).items():
-        array = _variable(population, name, "unit")
+        array = _variable(population, name, "unit", parameter.neutral)
         parameter.check(name, array)
         values[name] = array.astype(np.float32, copy=False)
     for name in ("x_mm", "y_mm"):
@@ -113,9 +120,11 @@ def _layer_index(population: xr.Dataset) -> NDArray[np.int8]:
     return index
 
 
-def _variable(population: xr.Dataset, name: str, dim: str) -> NDArray:
+def _variable(population: xr.Dataset, name: str, dim: str, neutral: float | None = None) -> NDArray:
     if name not in population.variables:
-        raise FieldError(name, "is missing")
+        if neutral is None:
+            raise FieldError(name, "is missing")
+        return np.broadcast_to(np.float32(neutral), population.sizes[dim])
     variable = population.variables[name]
     if variable.dims not in ((), (dim,)):
         raise FieldError(name, f"must be one number or lie along '{dim}', not {variable.dims}")
@@ -124,9 +133,14 @@ def _variable(population: xr.Dataset, name: str, dim: str) -> NDArray:
 
 def swap_eyes(population: xr.Dataset) -> xr.Dataset:
     """The mirror image of a population: what was true of the left eye is true of the right."""
+    signed = (
+        "ocular_dominance",
+        "phase_disparity_deg",
+        "position_disparity_x_deg",
+        "position_disparity_y_deg",
+    )
     return population.assign(
-        ocular_dominance=population.ocular_dominance.copy(data=-population.ocular_dominance.values),
-        phase_disparity_deg=population.phase_disparity_deg.copy(data=-population.phase_disparity_deg.values),
+        {name: population[name].copy(data=-population[name].values) for name in signed if name in population},
         eye_gain_left=population.eye_gain_right.assign_attrs(population.eye_gain_left.attrs),
         eye_gain_right=population.eye_gain_left.assign_attrs(population.eye_gain_right.attrs),
     )

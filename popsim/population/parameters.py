@@ -20,11 +20,12 @@ WIRINGS = ("M1", "M2", "M3", "M4", "M5", "M6")
 
 @dataclass(frozen=True)
 class Parameter:
-    default: Any  # None: made from the maps
+    default: Any  # None: made from the maps, or else `neutral`
     low: float
     high: float
     units: str
     long_name: str
+    neutral: float | None = None  # of one that old populations lack: the value that they behave as having
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -55,12 +56,16 @@ UNIT_PARAMETERS = {
     "bandwidth_deg": Parameter(30, 1, 90, "deg", "half-width at half-height of the input's tuning"),
     "preferred_direction": Parameter(_EITHER_WAY, -1, 1, "1", "drift to orientation + 90 (1) or - 90 (-1)"),
     "direction_selectivity": Parameter(0, 0, 1, "1", "share of the input lost in the null direction"),
+    "tau_direction_ms": Parameter(None, 1, 1e4, "ms", "time constant of direction selectivity", 40),
+    "preferred_frequency_cpd": Parameter(None, 0, 100, "cycles/deg", "preferred spatial frequency", 0),
     "rf_sigma_deg": Parameter(0.3, 0.001, 50, "deg", "sigma of the receptive field"),
     "rf_offset_x_deg": Parameter(None, -100, 100, "deg", "receptive-field scatter along x"),
     "rf_offset_y_deg": Parameter(None, -100, 100, "deg", "receptive-field scatter along y"),
     "surround_ratio": Parameter(2, 0.1, 50, "1", "sigma of the monocular pool / sigma of the field"),
     "preferred_phase_deg": Parameter(_ANY_PHASE, -720, 720, "deg", "preferred spatial phase"),
     "phase_disparity_deg": Parameter(0, -720, 720, "deg", "preferred phase, right eye minus left"),
+    "position_disparity_x_deg": Parameter(None, -20, 20, "deg", "x of the field, right eye minus left", 0),
+    "position_disparity_y_deg": Parameter(None, -20, 20, "deg", "y of the field, right eye minus left", 0),
     "complexity": Parameter(1, 0, 1, "1", "0 for a simple cell, 1 for a complex cell"),
     "monocular_semisaturation": Parameter(0.06, 0.001, 100, "1", "monocular semi-saturation, s"),
     "tau_monocular_ms": Parameter(2, 0.01, 1e4, "ms", "monocular time constant at unit conductance"),
@@ -90,6 +95,7 @@ MAP_PARAMETERS = {
     "dominance_scatter": Parameter(0, 0, 100, "1", "SD of dominance about the stripes, before the tanh"),
     "orientation_scatter_deg": Parameter(0, 0, 1000, "deg", "SD of preferred orientation about the map"),
     "rf_scatter_deg": Parameter(0, 0, 10, "deg", "SD of receptive-field position about retinotopy"),
+    "cycles_per_sigma": Parameter(None, 0, 5, "1", "preferred frequency times rf_sigma_deg", 0),
 }
 
 # These describe what a layer's units share, so each is one number per layer.

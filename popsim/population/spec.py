@@ -32,7 +32,8 @@ from popsim.schema import (
     plain,
 )
 
-PRESETS = ("macaque", "cat", "uniform")
+PRESETS = ("macaque", "cat", "macaque-1", "cat-1", "uniform")
+_DEFAULTS = {name: entry.default for name, entry in PARAMETERS.items() if entry.default is not None}
 
 Setting = float | list[float] | Distribution
 _Scale = Annotated[Number, Field(ge=0.01, le=100)]
@@ -121,9 +122,17 @@ class PopulationSpec(Sheet):
 
     def resolved(self) -> "PopulationSpec":
         """The same population with every setting spelled out, so that it no longer relies on a preset."""
+        # One that is so already may be older than its preset, whose newer parameters it must not take up.
+        if not is_preset_file(self.preset) and self._is_spelled_out():
+            return self
         changes = {key: getattr(self, key) for key in self.model_fields_set - {"preset"}}
         base = _preset_file(self.preset) if is_preset_file(self.preset) else _preset(self.preset)
         return base.changed(**changes)
+
+    def _is_spelled_out(self) -> bool:
+        return (
+            self.model_fields_set >= Sheet.model_fields.keys() and self.parameters.keys() >= _DEFAULTS.keys()
+        )
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write a `.json` file that serves as a `preset`, in a spec or in `make_population`."""
@@ -151,8 +160,7 @@ def _preset_file(path: str) -> PopulationSpec:
 
 @cache
 def _preset(name: str) -> PopulationSpec:
-    defaults = {key: entry.default for key, entry in PARAMETERS.items() if entry.default is not None}
-    spec = PopulationSpec(preset=name, parameters=defaults)
+    spec = PopulationSpec(preset=name, parameters=_DEFAULTS)
     if name == "uniform":
         return spec
     text = (resources.files("popsim.population") / "presets" / f"{name}.toml").read_text(encoding="utf-8")

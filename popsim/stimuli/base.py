@@ -13,6 +13,7 @@ from popsim.limits import MAX_DURATION_MS
 from popsim.schema import FieldError, NonNegative, Number, Positive, Table, describe
 from popsim.stimuli.components import EYES, Component, Condition, Pattern, TimeCourse
 from popsim.stimuli.envelopes import Envelope
+from popsim.stimuli.films import Film
 
 Settings = dict[str, Any]
 _DEFAULT_CONTRAST = 0.5
@@ -47,6 +48,7 @@ Angles = Annotated[_Levels, _each(Annotated[Number, Field(ge=-3600, le=3600)])]
 Sizes = Annotated[_Levels, _each(Annotated[Positive, Field(ge=1e-4, le=360)])]
 SizesOrZero = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=360)])]
 Frequencies = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=100)])]
+SpatialFrequencies = Annotated[_Levels, _each(Annotated[Positive, Field(le=100)])]
 Durations = Annotated[_Levels, _each(Annotated[Positive, Field(le=MAX_DURATION_MS)])]
 Pauses = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=MAX_DURATION_MS)])]
 Times = Annotated[_Levels, _each(Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)])]
@@ -63,20 +65,27 @@ class Stimulus(Table):
     def conditions(self) -> Iterator[Condition]: ...
 
 
-class Patch(Stimulus):
-    """A grating seen through an envelope, in either eye or both."""
-
+class _Contrasts(Table):
     contrast: Contrasts | None = None
     contrast_left: Contrasts | None = None
     contrast_right: Contrasts | None = None
+
+
+class _Carrier(_Contrasts):
     orientation_deg: Angles = 90.0
     orientation_left_deg: Angles | None = None
     orientation_right_deg: Angles | None = None
+    spatial_frequency_cpd: SpatialFrequencies | None = None
     phase_deg: Angles = 0.0
     phase_left_deg: Angles | None = None
     phase_right_deg: Angles | None = None
     drift_hz: Frequencies = 0.0
     counterphase_hz: Frequencies = 0.0
+
+
+class Placed(Stimulus, _Contrasts):
+    """Something shown to either eye or both, at a place and for a time."""
+
     x_deg: Angles = 0.0
     y_deg: Angles = 0.0
     onset_ms: Times = 0.0
@@ -116,6 +125,9 @@ class Patch(Stimulus):
         """Every contrast that is shown, for each eye."""
         return per_eye_contrast(settings, "contrast", EYES)
 
+    def _labels(self, settings: Settings) -> dict[str, float]:
+        return {key: value for key, value in settings.items() if isinstance(value, float)}
+
     @property
     def n_conditions(self) -> int:
         return math.prod(len(levels) for levels in self._lists().values())
@@ -125,25 +137,41 @@ class Patch(Stimulus):
         for levels in product(*lists.values()):
             settings = constants | dict(zip(lists, levels, strict=True))
             settings |= self._contrasts(settings)
-            labels = {key: value for key, value in settings.items() if isinstance(value, float)}
-            for name in ("orientation", "phase"):
-                if all(f"{name}_{eye}_deg" in labels for eye in EYES):
-                    del labels[f"{name}_deg"]  # neither eye is shown it
             components = tuple(part for eye in EYES for part in self.components(settings, eye))
-            yield Condition(components, labels, tuple(lists))
+            yield Condition(components, self._labels(settings), tuple(lists))
 
     @abstractmethod
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:
         """What one eye is shown, given one number for each setting."""
 
 
-def per_eye_contrast(settings: Settings, key: str, default_eyes: Sequence[str]) -> dict[str, float]:
+class Patch(Placed, _Carrier):
+    """A grating seen through an envelope. Lists are crossed in the order that its bases give."""
+
+    def _labels(self, settings: Settings) -> dict[str, float]:
+        labels = super()._labels(settings)
+        for name in ("orientation", "phase"):
+            if all(f"{name}_{eye}_deg" in labels for eye in EYES):
+                del labels[f"{name}_deg"]  # neither eye is shown it
+        return labels
+
+
+class Filmed(Placed):
+    """Pictures made of pixels. `contrast` is a factor on their own, and is 1 unless given."""
+
+    def _contrasts(self, settings: Settings) -> dict[str, float]:
+        return per_eye_contrast(settings, "contrast", EYES, default=1.0)
+
+
+def per_eye_contrast(
+    settings: Settings, key: str, default_eyes: Sequence[str], default: float = _DEFAULT_CONTRAST
+) -> dict[str, float]:
     """Each eye's contrast. One left out is blank; if none is given, `default_eyes` get the default."""
     if settings[key] is not None:
         return {f"{key}_{eye}": settings[key] for eye in EYES}
     if given_eyes(settings, key):
         return {f"{key}_{eye}": settings[f"{key}_{eye}"] or 0.0 for eye in EYES}
-    return {f"{key}_{eye}": _DEFAULT_CONTRAST * (eye in default_eyes) for eye in EYES}
+    return {f"{key}_{eye}": default * (eye in default_eyes) for eye in EYES}
 
 
 def given_eyes(settings: Settings, key: str) -> list[str]:
@@ -158,11 +186,27 @@ def grating_component(settings: Settings, eye: str, envelope: Envelope) -> Compo
 
     return Component(
         eye=eye,
-        pattern=Pattern(envelope, for_eye("orientation"), drifts=settings["drift_hz"] > 0),
+        pattern=Pattern(
+            envelope, for_eye("orientation"), settings["drift_hz"] > 0, settings["spatial_frequency_cpd"]
+        ),
         contrast=settings[f"contrast_{eye}"],
         phase_deg=for_eye("phase"),
         drift_hz=settings["drift_hz"],
         counterphase_hz=settings["counterphase_hz"],
+        onset_ms=settings["onset_ms"],
+        duration_ms=settings["duration_ms"],
+        time_course=settings["time_course"],
+    )
+
+
+def film_component(settings: Settings, eye: str, film: Film) -> Component:
+    return Component(
+        eye=eye,
+        pattern=Pattern(film, orientation_deg=90.0, drifts=False, frequency_cpd=0.0),
+        contrast=settings[f"contrast_{eye}"],
+        phase_deg=0.0,
+        drift_hz=0.0,
+        counterphase_hz=0.0,
         onset_ms=settings["onset_ms"],
         duration_ms=settings["duration_ms"],
         time_course=settings["time_course"],

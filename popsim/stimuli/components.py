@@ -46,11 +46,20 @@ class TimeCourse(Table):
 
 @dataclass(frozen=True)
 class Pattern:
-    """The part of a component that fixes each unit's weights."""
+    """The part of a component that fixes each unit's weights.
+
+    Without a `frequency_cpd`, each unit is shown its own best one. A film has no carrier, so its frequency
+    is 0 and its orientation means nothing.
+    """
 
     envelope: Envelope
     orientation_deg: float
     drifts: bool
+    frequency_cpd: float | None = None
+
+    @property
+    def is_film(self) -> bool:
+        return self.frequency_cpd == 0
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,57 @@ Sit et al. (2009), and a uniform stimulus is seen at its own contrast.
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from popsim.stimuli.disc import share_in_disc
+
+_GAUSSIAN_REACH = 5.0  # sigmas
+
+
+class Bounds(NamedTuple):
+    """A rectangle of the screen, in degrees. It may be endless."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    @classmethod
+    def around(cls, x_deg: float, y_deg: float, width_deg: float, height_deg: float) -> "Bounds":
+        return cls(
+            x_deg - width_deg / 2, x_deg + width_deg / 2, y_deg - height_deg / 2, y_deg + height_deg / 2
+        )
+
+    @property
+    def empty(self) -> bool:
+        return self.left >= self.right or self.bottom >= self.top
+
+    def within(self, other: "Bounds") -> "Bounds":
+        left, _, bottom, _ = map(max, self, other)
+        _, right, _, top = map(min, self, other)
+        return Bounds(left, right, bottom, top)
+
+
+class Pixels(NamedTuple):
+    """A picture centred on (`x_deg`, `y_deg`), with rows along y from its lowest value.
+
+    A `sharp` one is made of uniform squares. Otherwise each value is a sample of a smooth picture.
+    """
+
+    values: NDArray
+    x_deg: float
+    y_deg: float
+    pixel_deg: float
+    sharp: bool
+
+    def axes(self) -> tuple[NDArray, NDArray]:
+        """x and y at the pixels' centres."""
+        y, x = ((np.arange(count) - (count - 1) / 2) * self.pixel_deg for count in self.values.shape)
+        return x + self.x_deg, y + self.y_deg
 
 
 class Envelope(Protocol):
@@ -21,6 +65,9 @@ class Envelope(Protocol):
 
     @property
     def y_deg(self) -> float: ...
+
+    @property
+    def bounds(self) -> Bounds: ...
 
     def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
         """The contrast, from 0 to 1, seen by Gaussian fields with these centres and sigmas."""
@@ -41,6 +88,14 @@ class Ring:
     y_deg: float
     diameter_deg: float | None
     inner_diameter_deg: float
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds.around(self.x_deg, self.y_deg, *[self.diameter_deg or math.inf] * 2)
+
+    @property
+    def fills_field(self) -> bool:
+        return self.diameter_deg is None and not self.inner_diameter_deg
 
     def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
         x, y, sigma = (
@@ -66,6 +121,10 @@ class Gaussian:
     y_deg: float
     sigma_deg: float
 
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds.around(self.x_deg, self.y_deg, *[2 * _GAUSSIAN_REACH * self.sigma_deg] * 2)
+
     def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
         own = self.sigma_deg**2 / 2
         total = own + sigma_deg.astype(float) ** 2
@@ -74,6 +133,27 @@ class Gaussian:
 
     def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
         return _distance_outside(self, half_x_deg, half_y_deg) < 2 * self.sigma_deg
+
+
+@dataclass(frozen=True)
+class Rectangle:
+    x_deg: float
+    y_deg: float
+    width_deg: float
+    height_deg: float
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds.around(self.x_deg, self.y_deg, self.width_deg, self.height_deg)
+
+    def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        left, right, bottom, top = self.bounds
+        across = special.ndtr((right - x_deg) / sigma_deg) - special.ndtr((left - x_deg) / sigma_deg)
+        along = special.ndtr((top - y_deg) / sigma_deg) - special.ndtr((bottom - y_deg) / sigma_deg)
+        return np.sqrt(across * along)
+
+    def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
+        return not self.bounds.within(Bounds.around(0, 0, 2 * half_x_deg, 2 * half_y_deg)).empty
 
 
 @dataclass(frozen=True)
@@ -86,8 +166,21 @@ class Image:
     shape: tuple[int, ...]
     pixels: bytes
 
+    @property
+    def outline(self) -> Rectangle:
+        height_deg, width_deg = (n_pixels * self.pixel_deg for n_pixels in self.shape)
+        return Rectangle(self.x_deg, self.y_deg, width_deg, height_deg)
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.outline.bounds
+
+    def picture(self) -> Pixels:
+        values = np.frombuffer(self.pixels).reshape(self.shape)
+        return Pixels(values, self.x_deg, self.y_deg, self.pixel_deg, sharp=True)
+
     def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
-        squared = np.frombuffer(self.pixels).reshape(self.shape) ** 2
+        squared = self.picture().values ** 2
         energy, n_fields = np.empty(len(x_deg)), min(4096, 2**21 // max(self.shape))
         for start in range(0, len(x_deg), n_fields):
             part = slice(start, start + n_fields)
@@ -97,8 +190,7 @@ class Image:
         return np.sqrt(energy)
 
     def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
-        height, width = (n_pixels * self.pixel_deg for n_pixels in self.shape)
-        return abs(self.x_deg) < half_x_deg + width / 2 and abs(self.y_deg) < half_y_deg + height / 2
+        return self.outline.reaches(half_x_deg, half_y_deg)
 
     def _shares(self, n_pixels: int, centre_deg: NDArray, sigma_deg: NDArray) -> NDArray:
         edges = (np.arange(n_pixels + 1) - n_pixels / 2) * self.pixel_deg

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from popsim.stimuli.components import EYES, Condition
 
-_UNITS_BY_SUFFIX = {"deg": "deg", "ms": "ms", "hz": "Hz"}
+_UNITS_BY_SUFFIX = {"deg": "deg", "ms": "ms", "hz": "Hz", "cpd": "cycles/deg"}
 _ONE_EYE = re.compile(r"_(left|right)(?=(_deg)?$)")
 _MASK = "mask_contrast_"  # in one eye
 

@@ -51,6 +51,11 @@ class Grating(_RingPatch):
     `contrast_left` and `contrast_right` one each. With `drift_hz`, the bars move towards
     `orientation_deg` + 90, so adding 180 to the orientation reverses them.
 
+    With `spatial_frequency_cpd` it is a picture: the contrast at a point is `contrast` times
+    cos(2 pi (frequency d + `drift_hz` t) + phase), where d is the distance from the centre towards
+    `orientation_deg` - 90. Without it, each unit is shown its own best frequency, and phase counts from the
+    centre of the unit's field.
+
     Examples
     --------
     >>> Grating(contrast_left=[0, 0.2, 0.8], contrast_right=[0, 0.8], diameter_deg=1.5).n_conditions
