@@ -27,7 +27,17 @@ if TYPE_CHECKING:
     )
     from popsim.simulation import simulate, simulate_spec
     from popsim.spec import Spec
-    from popsim.stimuli import AdaptTest, ContrastEnvelope, Gabor, Grating, Plaid, Superposition, TimeCourse
+    from popsim.stimuli import (
+        AdaptTest,
+        ContrastEnvelope,
+        Gabor,
+        Grating,
+        Plaid,
+        RandomDots,
+        Superposition,
+        TimeCourse,
+        WhiteNoise,
+    )
     from popsim.validation.report import validate
 
 __all__ = [
@@ -44,11 +54,13 @@ __all__ = [
     "Normal",
     "Plaid",
     "PopsimError",
+    "RandomDots",
     "Record",
     "Spec",
     "Superposition",
     "TimeCourse",
     "Uniform",
+    "WhiteNoise",
     "__version__",
     "add_noise",
     "analysis",
@@ -94,7 +106,17 @@ _HOMES = {
     ],
     "simulation": ["simulate", "simulate_spec"],
     "spec": ["Spec"],
-    "stimuli": ["AdaptTest", "ContrastEnvelope", "Gabor", "Grating", "Plaid", "Superposition", "TimeCourse"],
+    "stimuli": [
+        "AdaptTest",
+        "ContrastEnvelope",
+        "Gabor",
+        "Grating",
+        "Plaid",
+        "RandomDots",
+        "Superposition",
+        "TimeCourse",
+        "WhiteNoise",
+    ],
     "validation.report": ["validate"],
 }
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popsim.engine.kernels.packets import N_LAYERS
+from popsim.engine.kernels.packets import N_LAYERS, SUMMED
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import count_cells
 from popsim.engine.options import Clock, make_clock
-from popsim.engine.run import BANK_BYTES, CONDITION_BYTES, most_running
+from popsim.engine.run import CONDITION_BYTES, most_planes, most_running, scenes_of
 from popsim.engine.schedule import Timetable
 from popsim.instruments.electrodes import UNIT_SIGNALS, choose_units, electrodes
 from popsim.instruments.field_potential import FIELD_SIGNALS, field_potentials
@@ -27,12 +27,13 @@ from popsim.schema import FieldError
 from popsim.spec import Spec
 from popsim.stimuli.components import Condition, Pattern
 from popsim.stimuli.compound import count_components
+from popsim.stimuli.films import Film
 from popsim.threads import thread_count
 
 _TAIL_MS = 100.0
 _PROBE_SIGNALS = {"mua", *FIELD_SIGNALS}
-# Working memory in bytes per unit: shared, and for each pattern that is in use.
-_SHARED_BYTES, _PATTERN_BYTES = 310, 25
+# Working memory in bytes per unit: shared, per plane of weights, and for seeing gratings or pixels.
+_SHARED_BYTES, _PLANE_BYTES, _FIELD_BYTES, _PIXEL_BYTES = 380, 5, 150, 500
 # Per cell of the pool grid for each thread, per recorded unit, and per pair of a contact and a unit.
 _CELL_BYTES, _RECORDED_BYTES, _PAIR_BYTES = 250, 300, 70
 # Per grating or movie frame, with its share of the labels, and per stimulus of a list, in the stored spec.
@@ -140,14 +141,23 @@ def _engine_bytes(
     conditions: Sequence[Condition], units: Units, clock: Clock, n_slots: int, threads: int
 ) -> tuple[float, int]:
     """The engine's working memory, and how many conditions it has under way at once."""
-    busiest = max(conditions, key=lambda condition: len(condition.components))
-    pattern_bytes = n_slots * _PATTERN_BYTES
-    all_fit = len(busiest.components) * pattern_bytes <= BANK_BYTES
-    n_running = min(threads if all_fit else most_running(n_slots, threads), len(conditions))
-    at_once = Timetable(busiest, clock, units.shared["latency_ms"]).most_components()
-    n_components = sum(len(condition.components) for condition in conditions)
-    weights = max(min(n_components * pattern_bytes, BANK_BYTES), at_once * pattern_bytes)
+    (busiest,) = scenes_of([max(conditions, key=_demand)], units)
+    own, most = sum(term.n_planes for term in busiest.terms), most_planes(n_slots)
+    n_running = min(threads if own <= most else most_running(n_slots, threads), len(conditions))
+    at_once = Timetable(busiest, clock, units.shared["latency_ms"]).most_planes()
+    weights = n_slots * _PLANE_BYTES * max(min(own * len(conditions), most), at_once)
+    films = any(part.pattern.is_film for condition in conditions for part in condition.components)
+    if busiest.mixing != SUMMED:
+        weights += n_slots * (_PIXEL_BYTES if films else _FIELD_BYTES)
     return n_slots * (_SHARED_BYTES + CONDITION_BYTES * n_running) + weights, n_running
+
+
+def _demand(condition: Condition) -> float:
+    """About how many sets of weights it needs."""
+    shown = ((each.pattern.envelope, each.duration_ms) for each in condition.components if each.contrast)
+    return sum(
+        1 + (duration_ms / shape.frame_ms if isinstance(shape, Film) else 0) for shape, duration_ms in shown
+    )
 
 
 def _check_fits(working: float, result: float, trials_bytes: float) -> float:

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popsim.comparison.experiment import Experiment, coverage
-from popsim.engine.inputs import orientation_tuning
+from popsim.engine.sight.energy_fields import orientation_tuning
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, UNIT_PARAMETERS
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import AFFERENT, N_LAYERS, Circuit, Cortex, aligned_zeros
+from popsim.engine.kernels.packets import AFFERENT, DIRECTION, N_LAYERS, Circuit, Cortex, aligned_zeros
 from popsim.engine.layout import Layout
 from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
@@ -32,7 +32,17 @@ def eye_weight(units: Units, eye: str) -> NDArray:
     return (1 + dominance) / (1 + np.abs(dominance))
 
 
-def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
+def drive_gain(units: Units, eye: str, dt_ms: float) -> NDArray:
+    """From what a field sees to one step's input of the monocular stage."""
+    gain = eye_weight(units, eye) * units[f"eye_gain_{eye}"] * dt_ms / units["tau_monocular_ms"]
+    return gain if "monocular" in units.sheet.disable else gain * (1 + units["monocular_semisaturation"])
+
+
+def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> Circuit:
+    """`directed` says whether any condition is seen through Gabor fields."""
+    direction = aligned_zeros(layout.n_packets, DIRECTION)
+    for name, values in _direction(units, dt_ms).items() if directed else ():
+        direction[name] = layout.packed(values)
     afferent = aligned_zeros(layout.n_packets, AFFERENT)
     lag = _lag(units, dt_ms)
     for name, values in _afferent(units, dt_ms, lag).items():
@@ -48,6 +58,7 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
     )
     return Circuit(
         layout.cell_start,
+        direction,
         afferent,
         cortex,
         alike=all(_same_within_layers(per_unit[name], units) for name in _USUALLY_ALIKE),
@@ -60,6 +71,18 @@ def _same_within_layers(values: NDArray, units: Units) -> bool:
     one_per_layer = np.zeros(N_LAYERS, values.dtype)
     one_per_layer[units.layer] = values
     return np.array_equal(values, one_per_layer.take(units.layer))
+
+
+def _direction(units: Units, dt_ms: float) -> dict[str, NDArray | float]:
+    """The turn of phase at which the null direction loses `direction_selectivity`, at the best speed."""
+    kept = 1 - units["direction_selectivity"]
+    turn = (np.pi / 2 - 2 * np.arctan(kept)) * units["preferred_direction"]
+    # Halved, since they multiply the sum of the slow part before and after a step.
+    return {
+        "rate": -np.expm1(-dt_ms / units["tau_direction_ms"]),
+        "cos": (np.cos(turn) - 1) / 2,
+        "sin": np.sin(turn) / 2,
+    }
 
 
 def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArray | float]:

@@ -1,7 +1,7 @@
 """Run conditions on threads. Every sum has a fixed order, so the thread count never changes a result."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -11,18 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.coefficients import make_circuit
-from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.advance import FINE, advance
 from popsim.engine.kernels.barrier import THREADS_CAN_MEET
-from popsim.engine.kernels.packets import BLOCK_STEPS, WEIGHTS, Band, State
+from popsim.engine.kernels.packets import BLOCK_STEPS, Band, State
 from popsim.engine.layout import Layout
 from popsim.engine.options import Clock
 from popsim.engine.pools import make_pools
 from popsim.engine.readout import WeightedSums, make_readout
-from popsim.engine.schedule import Span, Timetable, View, batches, spans
+from popsim.engine.schedule import Batch, Span, Timetable, all_at_once, batches, spans
+from popsim.engine.sight.bank import WeightBank
+from popsim.engine.sight.scene import Scene
 from popsim.engine.trial import make_bands, resting_state
 from popsim.errors import DivergenceError
 from popsim.population.dataset import Units
+from popsim.population.fields import has_fields
 from popsim.population.parameters import LAYERS
 from popsim.stimuli.components import Condition
 from popsim.threads import worker_pool
@@ -31,9 +33,9 @@ Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, an
 Report = Callable[[float], None]  # the share of the work that is done
 
 BANK_BYTES = 128 * 2**20
-CONDITION_BYTES = 140  # per slot, for each condition that is under way
+CONDITION_BYTES = 156  # per slot, for each condition that is under way
 _PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
-_MANY_PACKETS = 40_000  # then one thread computes weights, since each would keep large temporaries
+_MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way
 _PACKET_STEPS_PER_CALL = 8_000_000  # about a quarter of a second between looks at Ctrl-C
 
 
@@ -59,19 +61,34 @@ def most_running(n_slots: int, threads: int) -> int:
     return max(threads, BANK_BYTES // (CONDITION_BYTES * n_slots))
 
 
+def most_planes(n_slots: int) -> int:
+    return min(BANK_BYTES // (4 * n_slots), _MOST_PLANES)
+
+
+def scenes_of(conditions: Iterable[Condition], units: Units) -> Iterator[Scene]:
+    fields, pooled = has_fields(units), "monocular" not in units.sheet.disable
+    return (Scene(condition, fields, pooled) for condition in conditions)
+
+
 class Run:
-    """One simulation of a population under a list of conditions."""
+    """One simulation of a population under a list of conditions, of which some may be `pictures`."""
 
     def __init__(
-        self, units: Units, layout: Layout, clock: Clock, sums: Sequence[WeightedSums], threads: int
+        self,
+        units: Units,
+        layout: Layout,
+        clock: Clock,
+        sums: Sequence[WeightedSums],
+        threads: int,
+        pictures: bool = False,
     ) -> None:
         self.units, self.layout, self.clock, self.threads = units, layout, clock, threads
-        self.circuit = make_circuit(units, layout, clock.dt_ms)
+        self.circuit = make_circuit(units, layout, clock.dt_ms, pictures or has_fields(units))
         self.pools = make_pools(units, layout, clock.dt_ms)
         self.readout = make_readout(sums, units, layout, clock)
         self.team = min(threads, layout.n_packets // _PACKETS_PER_THREAD) if THREADS_CAN_MEET else 1
-        self._bank = WeightBank(units, layout, clock)
-        self._most_views = BANK_BYTES // (WEIGHTS.itemsize * layout.n_packets)
+        self._bank = WeightBank(units, layout, clock.dt_ms)
+        self._most_planes = most_planes(layout.unit.size)
         self._trials: dict[int, _Trial] = {}
         self._stop = np.zeros(1, np.int64)
         self._runaways: list[_Runaway] = []
@@ -81,7 +98,7 @@ class Run:
         self._stop[0] = self._steps_done = 0
         total = sum(self.clock.end_step - self.clock.first_step(each.start_ms) for each in conditions)
 
-        def finish(futures: list[Future]) -> None:
+        def finish(futures: list[Future]) -> list:
             pending = set(futures)
             while pending:
                 done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
@@ -90,10 +107,14 @@ class Run:
                 report(self._steps_done / total)
             if self._runaways:
                 raise self._divergence(min(self._runaways))
+            return [future.result() for future in futures]
 
-        def take_turns(waiting: deque[int], span: Span) -> None:
+        def spread(task: Callable, *arguments: Iterable) -> list:
+            return finish([pool.submit(task, *each) for each in zip(*arguments, strict=True)])
+
+        def take_turns(waiting: deque[int], batch: Batch, span: Span) -> None:
             while not self._stop[0] and (number := _next(waiting)) is not None:
-                trial = self._trial(number, conditions[number], 1)
+                trial = self._trial(number, batch, 1)
                 if self._advance(trial, trial.bands[0], span):
                     self._deliver_if_last(trial, span, deliver)
                 del trial  # before the next is allocated
@@ -101,37 +122,36 @@ class Run:
         running = most_running(len(self.circuit.cortex.x), self.threads)
         with worker_pool(self.threads) as pool, ExitStack() as on_leaving:
             on_leaving.callback(self._stop.fill, 1)
-            for batch, views in batches(conditions, self._most_views, running):
+            for batch in batches(scenes_of(conditions, self.units), self._most_planes, running):
                 # Whole conditions need no meetings, so threads share one only when too few are left.
-                n_shared = len(batch) % self.threads
-                n_whole = len(batch) - (n_shared if self.team > n_shared else 0)
-                for span in self._spans(conditions[batch.start : batch.stop], views):
-                    self._bank.hold(span.views, pool.map if self.layout.n_packets < _MANY_PACKETS else map)
-                    waiting = deque(batch[:n_whole])
-                    finish(
-                        [pool.submit(take_turns, waiting, span) for _ in range(min(self.threads, n_whole))]
-                    )
-                    for number in batch[n_whole:]:
-                        trial = self._trial(number, conditions[number], self.team)
+                n_shared = len(batch.numbers) % self.threads
+                n_whole = len(batch.numbers) - (n_shared if self.team > n_shared else 0)
+                for span in self._spans(batch):
+                    self._bank.hold(span.views, spread, room=min(batch.n_planes, self._most_planes))
+                    waiting, n_tasks = deque(batch.numbers[:n_whole]), min(self.threads, n_whole)
+                    finish([pool.submit(take_turns, waiting, batch, span) for _ in range(n_tasks)])
+                    for number in batch.numbers[n_whole:]:
+                        trial = self._trial(number, batch, self.team)
                         finish([pool.submit(self._advance, trial, band, span) for band in trial.bands])
                         self._deliver_if_last(trial, span, deliver)
 
-    def _spans(self, conditions: Sequence[Condition], views: set[View]) -> Iterable[Span]:
-        if len(views) <= self._most_views:
-            return [Span(slice(None), views)]
-        return spans([self._timetable(condition) for condition in conditions], self._most_views)
+    def _spans(self, batch: Batch) -> Iterable[Span]:
+        if batch.n_planes <= self._most_planes:
+            return [all_at_once(batch.scenes)]
+        return spans([self._timetable(scene) for scene in batch.scenes], self._most_planes)
 
-    def _timetable(self, condition: Condition) -> Timetable:
+    def _timetable(self, scene: Scene) -> Timetable:
         work = BLOCK_STEPS * (self.layout.n_packets + self.pools.scale.size // 8)
         most_steps = BLOCK_STEPS * max(_PACKET_STEPS_PER_CALL // work, 1)
-        return Timetable(condition, self.clock, self.units.shared["latency_ms"], most_steps)
+        return Timetable(scene, self.clock, self.units.shared["latency_ms"], most_steps)
 
-    def _trial(self, number: int, condition: Condition, n_threads: int) -> _Trial:
+    def _trial(self, number: int, batch: Batch, n_threads: int) -> _Trial:
         """A condition as its last span left it, or else at rest."""
         if number not in self._trials:
             bands = make_bands(self.layout, self.pools, self.readout, n_threads)
             state = resting_state(self.circuit, self.pools, self.readout, self.clock.n_bins, bands)
-            self._trials[number] = _Trial(number, self._timetable(condition), state, bands)
+            timetable = self._timetable(batch.scenes[batch.numbers.index(number)])
+            self._trials[number] = _Trial(number, timetable, state, bands)
         return self._trials[number]
 
     def _deliver_if_last(self, trial: _Trial, span: Span, deliver: Deliver) -> None:
@@ -142,7 +162,7 @@ class Run:
     def _advance(self, trial: _Trial, band: Band, span: Span) -> bool:
         for step in trial.timetable.calls[span.calls]:
             n_steps = trial.timetable.n_steps(step)
-            inputs = self._bank.inputs(trial.timetable.components(step), step, n_steps)
+            inputs = trial.timetable.inputs(step, self._bank)
             reached, layer = advance(
                 self.circuit, self.pools, self.readout, inputs, trial.state, band, step, n_steps, self._stop
             )

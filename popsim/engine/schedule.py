@@ -6,85 +6,124 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import BLOCK_STEPS
+from popsim.engine.kernels.packets import BLOCK_STEPS, Inputs
 from popsim.engine.options import Clock
-from popsim.stimuli.components import Component, Condition, Pattern
+from popsim.engine.sight.bank import WeightBank
+from popsim.engine.sight.scene import Scene
+from popsim.engine.sight.terms import Piece, Term, View
 
-View = tuple[Pattern, str]  # a pattern, and the eye that sees it
+Views = dict[View, int]  # in the order that they are first needed, with their numbers of planes
 
-# A call carries every component that is on at any of its steps, so long sequences get short calls.
-_FEW_COMPONENTS, _LONG_CALL_STEPS, _SHORT_CALL_STEPS = 4, 128 * BLOCK_STEPS, 4 * BLOCK_STEPS
-
-
-def views_of(components: Iterable[Component]) -> set[View]:
-    return {(component.pattern, component.eye) for component in components if component.contrast}
+# A call carries every term that is on at any of its steps, so long sequences get short calls.
+_FEW_TERMS, _LONG_CALL_STEPS, _SHORT_CALL_STEPS = 8, 128 * BLOCK_STEPS, 4 * BLOCK_STEPS
+_FRAMES_PER_CALL = 8
+_MOST_SCENES = 1024  # in a batch, since their terms take memory
 
 
 class Timetable:
-    """One condition's calls of the kernel, and the components that reach some layer during each."""
+    """One condition's calls of the kernel, and the terms that reach some layer during each."""
 
     def __init__(
-        self, condition: Condition, clock: Clock, latency_ms: NDArray, most_steps: int = _LONG_CALL_STEPS
+        self, scene: Scene, clock: Clock, latency_ms: NDArray, most_steps: int = _LONG_CALL_STEPS
     ) -> None:
-        few = len(condition.components) <= _FEW_COMPONENTS
-        per_call = min(most_steps, _LONG_CALL_STEPS if few else _SHORT_CALL_STEPS)
-        self.calls = range(clock.first_step(condition.start_ms), clock.end_step, per_call)
-        self._components = [each for each in condition.components if each.contrast]
-        onset_ms = np.array([each.onset_ms for each in self._components]) - clock.start_ms
-        end_ms = onset_ms + [each.duration_ms for each in self._components]
+        self.scene, self._clock, self._latency_ms = scene, clock, latency_ms
+        per_call = min(most_steps, _LONG_CALL_STEPS if len(scene.terms) <= _FEW_TERMS else _SHORT_CALL_STEPS)
+        if frames_per_ms := max((term.frames_per_ms for term in scene.terms), default=0):
+            n_blocks = int(_FRAMES_PER_CALL / frames_per_ms / clock.dt_ms / BLOCK_STEPS)
+            per_call = min(per_call, BLOCK_STEPS * max(n_blocks, 1))
+        self.calls = range(clock.first_step(scene.start_ms), clock.end_step, per_call)
+        onset_ms = np.array([term.onset_ms for term in scene.terms])
         self._order = np.argsort(onset_ms, kind="stable")
-        # In steps. A call looks one step back, to see what has changed.
-        self._from = (onset_ms[self._order] + latency_ms.min()) / clock.dt_ms
-        self._until = (end_ms[self._order] + latency_ms.max()) / clock.dt_ms + 1
-        self._all_over = np.maximum.accumulate(self._until)
+        self._onset_ms = onset_ms[self._order]
+        self._end_ms = np.array([term.end_ms for term in scene.terms])[self._order]
+        self._all_over_ms = np.maximum.accumulate(self._end_ms)
 
     def n_steps(self, first_step: int) -> int:
         return min(self.calls.step, self.calls.stop - first_step)
 
-    def components(self, first_step: int) -> list[Component]:
-        first = self._all_over.searchsorted(first_step, side="right")
-        end = self._from.searchsorted(first_step + self.n_steps(first_step))
-        on = self._order[first:end][self._until[first:end] > first_step]
-        return [self._components[index] for index in sorted(on.tolist())]
+    def pieces(self, first_step: int) -> list[tuple[Term, Piece]]:
+        # A call looks one step back, to see what has changed.
+        from_ms = float(self._clock.time_ms(first_step - 1) - self._latency_ms.max())
+        until_ms = float(self._clock.time_ms(first_step + self.n_steps(first_step)) - self._latency_ms.min())
+        first, end = (
+            self._all_over_ms.searchsorted(from_ms, side="right"),
+            self._onset_ms.searchsorted(until_ms),
+        )
+        on = self._order[first:end][self._end_ms[first:end] > from_ms]
+        terms = (self.scene.terms[index] for index in sorted(on.tolist()))
+        return [(term, piece) for term in terms for piece in term.pieces(from_ms, until_ms)]
 
-    def most_components(self) -> int:
+    def inputs(self, first_step: int, bank: WeightBank) -> Inputs:
+        steps = np.arange(first_step - 1, first_step + self.n_steps(first_step) + 1)
+        edges_ms = self._clock.time_ms(steps) - self._latency_ms[:, None]
+        return self.scene.inputs(self.pieces(first_step), edges_ms, bank)
+
+    def most_planes(self) -> int:
         """A bound on the number in one call."""
-        begun = self._from.searchsorted(self._from + self.calls.step, side="right")
-        return int((begun - np.sort(self._until).searchsorted(self._from)).max(initial=0))
+        call_ms = (self.calls.step + 1) * self._clock.dt_ms + np.ptp(self._latency_ms)
+        terms = [self.scene.terms[index] for index in self._order]
+        planes = [
+            min(each.n_planes, len(each.view.targets) * (call_ms * each.frames_per_ms + 3)) for each in terms
+        ]
+        by_end = np.argsort(self._end_ms)
+        begun = np.cumsum([0, *planes])[self._onset_ms.searchsorted(self._onset_ms + call_ms, side="right")]
+        over = np.cumsum([0, *np.take(planes, by_end)])[
+            self._end_ms[by_end].searchsorted(self._onset_ms - call_ms)
+        ]
+        return int((begun - over).max(initial=0))
+
+
+class Batch(NamedTuple):
+    numbers: range
+    scenes: list[Scene]
+    n_planes: int
 
 
 class Span(NamedTuple):
     calls: slice  # of each timetable
-    views: set[View]
+    views: Views
 
 
-def batches(
-    conditions: Sequence[Condition], most_views: int, most_running: int
-) -> Iterator[tuple[range, set[View]]]:
-    """Consecutive conditions, and all that they show.
+def batches(scenes: Iterable[Scene], most_planes: int, most_running: int) -> Iterator[Batch]:
+    """Consecutive conditions.
 
-    Only a condition that needs more than `most_views` by itself, as a movie may, makes a larger batch. Others
-    that show nothing new join it, up to `most_running`, since they go through its spans side by side.
+    Only a condition that needs more than `most_planes` by itself, as a movie may, makes a larger batch.
+    Others that show nothing new join it, up to `most_running`, since they go through its spans side by side.
     """
-    first, views = 0, views_of(conditions[0].components)
-    for number, condition in enumerate(conditions[1:], start=1):
-        needed = views_of(condition.components)
-        n_new = len(needed - views)
-        if len(views) + n_new > most_views and (n_new or number - first >= most_running):
-            yield range(first, number), views
-            first, views = number, set()
-        views |= needed
-    yield range(first, len(conditions)), views
+    first, n_planes, own, views = 0, 0, list[Scene](), Views()
+    for scene in scenes:
+        needed = Views()
+        for term in scene.terms:
+            needed[term.view] = max(term.n_planes, needed.get(term.view, 0))
+        n_new = sum(max(count - views.get(view, 0), 0) for view, count in needed.items())
+        full = n_planes + n_new > most_planes and (n_new or len(own) >= most_running)
+        if own and (full or len(own) >= _MOST_SCENES):
+            yield Batch(range(first, first + len(own)), own, n_planes)
+            first, n_planes, own, views = first + len(own), 0, [], {}
+            n_new = sum(needed.values())
+        views |= {view: max(count, views.get(view, 0)) for view, count in needed.items()}
+        n_planes += n_new
+        own.append(scene)
+    yield Batch(range(first, first + len(own)), own, n_planes)
 
 
-def spans(timetables: Sequence[Timetable], most_views: int) -> Iterator[Span]:
-    """Runs of calls that need no more than `most_views`, unless a single call does."""
-    first, views = 0, set[View]()
+def all_at_once(scenes: Iterable[Scene]) -> Span:
+    pieces = (piece for scene in scenes for term in scene.terms for piece in term.pieces())
+    return Span(slice(None), {piece.view: len(piece.view.targets) for piece in pieces})
+
+
+def spans(timetables: Sequence[Timetable], most_planes: int) -> Iterator[Span]:
+    """Runs of calls that need no more than `most_planes`, unless a single call does."""
+    first, views = 0, Views()
     for call in range(max(len(each.calls) for each in timetables)):
         going = (each for each in timetables if call < len(each.calls))
-        needed = views_of(part for each in going for part in each.components(each.calls[call]))
-        if views and (new := needed - views) and len(views) + len(new) > most_views:
+        needed = {
+            piece.view: len(piece.view.targets)
+            for each in going
+            for _, piece in each.pieces(each.calls[call])
+        }
+        if views and needed.keys() - views and sum((views | needed).values()) > most_planes:
             yield Span(slice(first, call), views)
-            first, views = call, set()
+            first, views = call, {}
         views |= needed
     yield Span(slice(first, None), views)

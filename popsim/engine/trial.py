@@ -11,7 +11,8 @@ from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
     CHANNELS,
     N_LAYERS,
-    SEEN,
+    N_TARGETS,
+    SLOW_DRIVE,
     STAGES,
     Band,
     Circuit,
@@ -19,6 +20,7 @@ from popsim.engine.kernels.packets import (
     Readout,
     State,
     aligned_zeros,
+    padded_length,
 )
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.kernels.strips import CLOSED
@@ -34,11 +36,11 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
     turns, arrivals = aligned_zeros((2, len(bands), COUNTERS_PER_THREAD), np.int64)
     turns[:] = CLOSED
     return State(
+        slow_drive=aligned_zeros((n_packets, 2), SLOW_DRIVE),
         afferent=aligned_zeros(n_packets, AFFERENT_STATE),
         settled=np.zeros(n_packets, bool),
         settled_strips=np.zeros((n_nodes - 1, N_LAYERS), bool),
-        # An odd number of cache lines per step keeps a block's steps in different cache sets.
-        drive=aligned_zeros((BLOCK_STEPS, 16 * (n_slots // 16 + 1 | 1))),
+        drive=aligned_zeros((BLOCK_STEPS, padded_length(n_slots))),
         potential=aligned_zeros(n_slots),
         modulator=modulator,
         tap_rate=aligned_zeros(n_tap_slots),
@@ -66,7 +68,7 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
             thread,
             *own_rows,
             *own_outputs,
-            others=aligned_zeros((2, BLOCK_STEPS), SEEN),
+            seen=aligned_zeros((2, BLOCK_STEPS, N_TARGETS, LANES)),
             stages=aligned_zeros(BLOCK_STEPS, STAGES),
             roots=aligned_zeros(most_slots),
             currents=aligned_zeros(most_slots),

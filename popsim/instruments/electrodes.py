@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from popsim.engine.inputs import orientation_tuning
 from popsim.engine.readout import Source, WeightedSums
+from popsim.engine.sight.energy_fields import orientation_tuning
 from popsim.instruments.instrument import Coords, Instrument
 from popsim.instruments.record import Record
 from popsim.population.dataset import Units

@@ -2,6 +2,17 @@
 
 from popsim.stimuli.components import TimeCourse
 from popsim.stimuli.compound import AdaptTest, Superposition
+from popsim.stimuli.dots import RandomDots, WhiteNoise
 from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
 
-__all__ = ["AdaptTest", "ContrastEnvelope", "Gabor", "Grating", "Plaid", "Superposition", "TimeCourse"]
+__all__ = [
+    "AdaptTest",
+    "ContrastEnvelope",
+    "Gabor",
+    "Grating",
+    "Plaid",
+    "RandomDots",
+    "Superposition",
+    "TimeCourse",
+    "WhiteNoise",
+]

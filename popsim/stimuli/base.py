@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, TypeAdapter, Valid
 from pydantic.functional_validators import PlainValidator
 
 from popsim.limits import MAX_DURATION_MS
-from popsim.schema import FieldError, NonNegative, Number, Positive, Table, describe
+from popsim.schema import FieldError, NonNegative, Number, Positive, Table, Whole, describe
 from popsim.stimuli.components import EYES, Component, Condition, Pattern, TimeCourse
 from popsim.stimuli.envelopes import Envelope
 from popsim.stimuli.films import Film
@@ -49,6 +49,9 @@ Sizes = Annotated[_Levels, _each(Annotated[Positive, Field(ge=1e-4, le=360)])]
 SizesOrZero = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=360)])]
 Frequencies = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=100)])]
 SpatialFrequencies = Annotated[_Levels, _each(Annotated[Positive, Field(le=100)])]
+Shares = Annotated[_Levels, _each(Annotated[Positive, Field(le=1), BeforeValidator(_fraction)])]
+Correlations = Annotated[_Levels, _each(Annotated[Number, Field(ge=-1, le=1)])]
+Seeds = Annotated[_Levels, _each(Annotated[Whole, Field(ge=0, lt=2**53)])]
 Durations = Annotated[_Levels, _each(Annotated[Positive, Field(le=MAX_DURATION_MS)])]
 Pauses = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=MAX_DURATION_MS)])]
 Times = Annotated[_Levels, _each(Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)])]

@@ -75,6 +75,10 @@ class Component:
     time_course: TimeCourse | None
     age_ms: float = 0.0  # how long its carrier and time course have run by its onset: later movie frames
 
+    @property
+    def end_ms(self) -> float:
+        return self.onset_ms + self.duration_ms
+
     def delayed(self, by_ms: float) -> "Component":
         return replace(self, onset_ms=self.onset_ms + by_ms)
 
@@ -105,7 +109,12 @@ class Condition:
 
     @property
     def end_ms(self) -> float:
-        return max(component.onset_ms + component.duration_ms for component in self.components)
+        return max(component.end_ms for component in self.components)
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether it shows anything that only a field with a spatial frequency can see."""
+        return any(each.contrast and each.pattern.frequency_cpd is not None for each in self.components)
 
     def shown_to(self, eye: str) -> tuple[Component, ...]:
         return tuple(component for component in self.components if component.eye == eye)

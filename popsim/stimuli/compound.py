@@ -13,6 +13,7 @@ from popsim.limits import MAX_COMPONENTS, MAX_CONDITIONS
 from popsim.schema import FieldError, Table, from_tagged_table
 from popsim.stimuli.base import Pauses, Stimulus
 from popsim.stimuli.components import EYES, Condition
+from popsim.stimuli.dots import RandomDots, WhiteNoise
 from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
 
 
@@ -75,6 +76,8 @@ KINDS: dict[str, type[Table]] = {
     "gabor": Gabor,
     "plaid": Plaid,
     "envelope": ContrastEnvelope,
+    "random-dots": RandomDots,
+    "white-noise": WhiteNoise,
     "adapt-test": AdaptTest,
     "superposition": Superposition,
 }

@@ -175,7 +175,7 @@ class Image:
     def bounds(self) -> Bounds:
         return self.outline.bounds
 
-    def picture(self) -> Pixels:
+    def picture(self, within: Bounds | None = None) -> Pixels:
         values = np.frombuffer(self.pixels).reshape(self.shape)
         return Pixels(values, self.x_deg, self.y_deg, self.pixel_deg, sharp=True)
 

@@ -41,3 +41,30 @@ class Film(ABC):
 
     def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
         return self.outline.reaches(half_x_deg, half_y_deg)
+
+
+@dataclass(frozen=True)
+class Frame:
+    film: Film
+    index: int
+
+    @property
+    def x_deg(self) -> float:
+        return self.film.x_deg
+
+    @property
+    def y_deg(self) -> float:
+        return self.film.y_deg
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.film.bounds
+
+    def seen_by(self, x_deg: NDArray, y_deg: NDArray, sigma_deg: NDArray) -> NDArray:
+        return self.film.seen_by(x_deg, y_deg, sigma_deg)
+
+    def reaches(self, half_x_deg: float, half_y_deg: float) -> bool:
+        return self.film.reaches(half_x_deg, half_y_deg)
+
+    def picture(self, within: Bounds) -> Pixels:
+        return self.film.frame(self.index, within)

@@ -1,18 +1,15 @@
-"""The loop over time, and the only entry to the compiled code."""
-
-import zlib
-from pathlib import Path
+"""The loop over time."""
 
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.barrier import meet
 from popsim.engine.kernels.cortex import advance_cortex
+from popsim.engine.kernels.entry import entry
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, Band, Circuit, Inputs, Pools, Readout, State
 from popsim.engine.kernels.pools import advance_fields, filter_along_x
 from popsim.engine.kernels.readout import clear_sums, sum_rates, write_bin
 from popsim.engine.kernels.strips import NONE_LEFT, offer_strips, take_strip
-from popsim.jit import cached_kernel
 
 FINE = -1
 
@@ -69,8 +66,4 @@ def _advance(
     return first_step + n_steps, FINE
 
 
-# Numba names its disk cache after the function. Under a fixed name it would miss edits to the other files,
-# and fail on an older version's entries once a type in them had been renamed.
-_source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_advance.__qualname__ = f"advance_{zlib.crc32(_source):08x}"
-advance = cached_kernel(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(_advance)
+advance = entry(_advance, _nrt=False)

@@ -13,22 +13,27 @@ from popsim.engine.kernels.packets import (
     AFFERENT,
     AFFERENT_STATE,
     BLOCK_STEPS,
-    WEIGHTS,
+    IMAGINARY,
+    N_TARGETS,
+    POOL,
+    REAL,
+    SINGLE_ROWS,
     Band,
     Circuit,
     Inputs,
     State,
 )
+from popsim.engine.kernels.seeing import see
 from popsim.engine.kernels.simd import (
     LANES,
     LINE,
     Vector,
-    all_equal,
     compiled,
-    flushed,
     load,
+    load_at,
     maximum,
     prefetch,
+    saved_unchanged,
     splat,
     splat_at,
     sqrt,
@@ -37,62 +42,62 @@ from popsim.engine.kernels.simd import (
 )
 
 _AHEAD = 2  # packets
-_AFFERENT_SIZE, _STATE_SIZE, _WEIGHTS_SIZE = (
-    kind.itemsize // 4 for kind in (AFFERENT, AFFERENT_STATE, WEIGHTS)
-)
+_AFFERENT_SIZE, _STATE_SIZE = (kind.itemsize // 4 for kind in (AFFERENT, AFFERENT_STATE))
 
 
 class _Eye(NamedTuple):
-    """What one eye of one packet sees. One component is the usual case, so the first is not added up."""
+    """What one eye of one packet sees. One grating is the usual case, and needs no sums in memory."""
 
-    weight: Any  # of the first component
-    signal: NDArray  # (step, 3), of the first component
-    others: NDArray  # (step,): the sum of the other components
-    has_others: bool
-
-
-@compiled
-def _save(lanes: NDArray, value: Vector) -> bool:
-    """Store a state, and say whether it is as it was."""
-    before, after = load(lanes), flushed(value)
-    store(lanes, after)
-    return all_equal(before, after)
+    single: bool
+    weights: tuple[Vector, ...]  # of a single grating
+    signals: NDArray  # the same, from the block's first step
+    row_length: int
+    sums: NDArray  # (step, target, lane), otherwise
 
 
 @compiled
-def _tuning(weight: Any) -> tuple[Vector, ...]:
-    return load(weight.cos), load(weight.sin), load(weight.mirrored_cos), load(weight.mirrored_sin)
+def _plane(inputs: Inputs, row: int, packet: int) -> Vector:
+    at = inputs.planes[row] * inputs.weights.shape[1] + packet * LANES
+    prefetch(inputs.weights, at + 2 * _AHEAD * LANES)
+    return load_at(inputs.weights, at)
 
 
 @compiled
-def _drive(tuning: tuple[Vector, ...], signal: NDArray, step: int) -> tuple[Vector, Vector]:
-    cos, sin, mirrored_cos, mirrored_sin = tuning
-    along, across = splat_at(signal, 3 * step), splat_at(signal, 3 * step + 1)
-    return cos * along - sin * across, mirrored_cos * across + mirrored_sin * along
+def _eye(inputs: Inputs, band: Band, place: tuple[int, int, int], first_step: int, single: bool) -> _Eye:
+    layer, eye, packet = place
+    row, zero = SINGLE_ROWS * eye if single else 0, splat(0.0)
+    weights = zero, zero, zero, zero, zero
+    if single:
+        weights = (
+            _plane(inputs, row, packet),
+            _plane(inputs, row + 1, packet),
+            _plane(inputs, row + 2, packet),
+            _plane(inputs, row + 3, packet),
+            _plane(inputs, row + 4, packet),
+        )
+    return _Eye(
+        single, weights, inputs.signals[layer, row, first_step:], inputs.signals.shape[2], band.seen[eye]
+    )
 
 
 @compiled
-def _add_others(
-    weights: NDArray, patterns: NDArray, signals: NDArray, first_step: int, packet: int, others: NDArray
-) -> None:
-    for now in others:
-        store(now.real, splat(0.0))
-        store(now.imaginary, splat(0.0))
-        store(now.pool, splat(0.0))
-    for component in range(1, len(patterns)):
-        weight, signal = weights[patterns[component], packet], signals[component, first_step:]
-        tuning, pool_weight = _tuning(weight), load(weight.pool)
-        for step in range(len(others)):
-            now, (real, imaginary) = others[step], _drive(tuning, signal, step)
-            store(now.real, load(now.real) + real)
-            store(now.imaginary, load(now.imaginary) + imaginary)
-            store(now.pool, load(now.pool) + pool_weight * splat_at(signal, 3 * step + 2))
+def _sum(eye: _Eye, step: int, target: int) -> Vector:
+    return load_at(eye.sums, (step * N_TARGETS + target) * LANES)
+
+
+@compiled
+def _drive(eye: _Eye, step: int) -> tuple[Vector, Vector]:
+    if not eye.single:
+        return _sum(eye, step, REAL), _sum(eye, step, IMAGINARY)
+    along, across = splat_at(eye.signals, step), splat_at(eye.signals, eye.row_length + step)
+    return eye.weights[0] * along + eye.weights[1] * across, eye.weights[2] * along + eye.weights[3] * across
 
 
 @compiled
 def _pool(eye: _Eye, step: int) -> Vector:
-    pool = load(eye.weight.pool) * splat_at(eye.signal, 3 * step + 2)
-    return pool + load(eye.others[step].pool) if eye.has_others else pool
+    if not eye.single:
+        return _sum(eye, step, POOL)
+    return eye.weights[4] * splat_at(eye.signals, 4 * eye.row_length + step)
 
 
 @compiled
@@ -127,17 +132,21 @@ def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: N
         right_conductance, of_right = _step_conductance(shared, unit.right, right_pool, left_pool, of_right)
         store(stages[step].left_conductance, left_conductance)
         store(stages[step].right_conductance, right_conductance)
-    unchanged = _save(saved.left.lagging, of_left[0]) & _save(saved.left.adapted, of_left[1])
-    return unchanged & _save(saved.right.lagging, of_right[0]) & _save(saved.right.adapted, of_right[1])
+    unchanged = saved_unchanged(saved.left.lagging, of_left[0]) & saved_unchanged(
+        saved.left.adapted, of_left[1]
+    )
+    return (
+        unchanged
+        & saved_unchanged(saved.right.lagging, of_right[0])
+        & saved_unchanged(saved.right.adapted, of_right[1])
+    )
 
 
 @compiled
 def _step_response(
-    eye: _Eye, tuning: tuple[Vector, ...], step: int, half_conductance: Vector, state: tuple[Vector, Vector]
+    eye: _Eye, step: int, half_conductance: Vector, state: tuple[Vector, Vector]
 ) -> tuple[Vector, Vector]:
-    real, imaginary = _drive(tuning, eye.signal, step)
-    if eye.has_others:
-        real, imaginary = real + load(eye.others[step].real), imaginary + load(eye.others[step].imaginary)
+    real, imaginary = _drive(eye, step)
     # 1 / (1 + g + g^2 / 2) stands for exp(-g): second order, and it never rings, however large g is.
     boost = 1.0 + half_conductance
     decay = 0.5 / (0.5 + half_conductance * boost)
@@ -148,15 +157,20 @@ def _step_response(
 def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
     of_left = load(saved.left.real), load(saved.left.imaginary)
     of_right = load(saved.right.real), load(saved.right.imaginary)
-    left_tuning, right_tuning = _tuning(left.weight), _tuning(right.weight)
     for step in range(len(stages)):
         now = stages[step]
-        of_left = _step_response(left, left_tuning, step, load(now.left_conductance), of_left)
-        of_right = _step_response(right, right_tuning, step, load(now.right_conductance), of_right)
+        of_left = _step_response(left, step, load(now.left_conductance), of_left)
+        of_right = _step_response(right, step, load(now.right_conductance), of_right)
         store(now.real, of_left[0] + of_right[0])
         store(now.imaginary, of_left[1] + of_right[1])
-    unchanged = _save(saved.left.real, of_left[0]) & _save(saved.left.imaginary, of_left[1])
-    return unchanged & _save(saved.right.real, of_right[0]) & _save(saved.right.imaginary, of_right[1])
+    unchanged = saved_unchanged(saved.left.real, of_left[0]) & saved_unchanged(
+        saved.left.imaginary, of_left[1]
+    )
+    return (
+        unchanged
+        & saved_unchanged(saved.right.real, of_right[0])
+        & saved_unchanged(saved.right.imaginary, of_right[1])
+    )
 
 
 @compiled
@@ -170,7 +184,7 @@ def _rectify_and_adapt(unit: Any, saved: Any, stages: NDArray, drive: NDArray, s
         adapted = adapted + rate * (amplitude - adapted)
         before, output = output, maximum(real, complexity * amplitude) / (1.0 + strength * adapted)
         store_at(drive, step * drive.shape[1] + slot, half_weight * (before + output))
-    return _save(saved.adapted, adapted) & _save(saved.output, output)
+    return saved_unchanged(saved.adapted, adapted) & saved_unchanged(saved.output, output)
 
 
 @compiled
@@ -196,31 +210,27 @@ def _advance_packets(
     row: int,
     layer: int,
     block: tuple[int, int],
-    has_others: bool,
+    single: bool,
 ) -> bool:
     """Returns whether all have settled."""
     first_step, n_steps = block
-    weights, stages = inputs.weights, band.stages[:n_steps]
-    left_weights, right_weights = weights[inputs.left[0]], weights[inputs.right[0]]
-    left_others, right_others = band.others[0, :n_steps], band.others[1, :n_steps]
-    left_signals, right_signals = inputs.left_signal[layer], inputs.right_signal[layer]
-    left_signal, right_signal = left_signals[0, first_step:], right_signals[0, first_step:]
+    stages = band.stages[:n_steps]
     all_settled = steady = inputs.steady[layer, first_step // BLOCK_STEPS]
     for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
         if steady and state.settled[packet]:
             continue  # the same state and input would give the drive that is there already
         _prefetch_packet(circuit.afferent, _AFFERENT_SIZE, packet + _AHEAD)
         _prefetch_packet(state.afferent, _STATE_SIZE, packet + _AHEAD)
-        _prefetch_packet(left_weights, _WEIGHTS_SIZE, packet + _AHEAD)
-        _prefetch_packet(right_weights, _WEIGHTS_SIZE, packet + _AHEAD)
-        if has_others:
-            _add_others(weights, inputs.left, left_signals, first_step, packet, left_others)
-            _add_others(weights, inputs.right, right_signals, first_step, packet, right_others)
+        unchanged = True
+        if not single:
+            for eye in range(2):
+                slow, place = state.slow_drive[packet, eye], (layer, eye, packet)
+                unchanged &= see(inputs, circuit.direction[packet], slow, place, block, band.seen[eye])
 
         unit, saved = circuit.afferent[packet], state.afferent[packet]
-        left = _Eye(left_weights[packet], left_signal, left_others, has_others)
-        right = _Eye(right_weights[packet], right_signal, right_others, has_others)
-        unchanged = _find_conductances(unit, saved, left, right, stages)
+        left = _eye(inputs, band, (layer, 0, packet), first_step, single)
+        right = _eye(inputs, band, (layer, 1, packet), first_step, single)
+        unchanged &= _find_conductances(unit, saved, left, right, stages)
         _prefetch_drive(state.drive, packet + 2 * _AHEAD)
         unchanged &= _sum_responses(saved, left, right, stages)
         unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES)
@@ -235,7 +245,7 @@ def advance_afferents(
 ) -> None:
     """Fill one strip's `state.drive`. `block` is the first step, counted within `inputs`, and how many."""
     # A constant flag gives each case loops of its own, without its branches.
-    if len(inputs.left) + len(inputs.right) > 2:
+    if inputs.single:
         settled = _advance_packets(circuit, inputs, state, band, row, layer, block, True)
     else:
         settled = _advance_packets(circuit, inputs, state, band, row, layer, block, False)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from popsim.engine.kernels.simd import LANES
+from popsim.engine.kernels.simd import LANES, LINE
 
 N_LAYERS = 3
 # What each grid cell passes on: y u for the normalization pool, then v, v cos 2theta and v sin 2theta
@@ -20,13 +20,21 @@ N_LAYERS = 3
 CHANNELS = 4
 # The afferents get no feedback, so they run this many steps at a time without leaving the registers.
 BLOCK_STEPS = 16
+# The sums that an eye's terms add to
+REAL, IMAGINARY, POOL, ENERGY = range(N_TARGETS := 4)
+# What then becomes of them. SUMMED: nothing. RESCALED: the drive takes the size of the energy's root.
+# DIRECTED: the drive is filtered, to favour one direction. In the last two, the pool's root is taken.
+SUMMED, RESCALED, DIRECTED = range(3)
+# One grating in an eye: two rows for each part of the drive, with the same two signals, and one for the pool
+SINGLE_ROWS = 5
 
 
 def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
     return np.dtype([(field, np.float32, (LANES,)) for field in fields] + list(nested.items()))
 
 
-WEIGHTS = _packet("cos", "sin", "mirrored_cos", "mirrored_sin", "pool")
+DIRECTION = _packet("rate", "cos", "sin")
+SLOW_DRIVE = _packet("real", "imaginary")
 _EYE = _packet("own_pool", "other_now", "other_lagging")
 AFFERENT = _packet(
     *("rest", "pool_share", "adapted_share", "adaptation_rate", "saturation", "lag_decay"),
@@ -36,7 +44,6 @@ AFFERENT = _packet(
 )
 _EYE_STATE = _packet("real", "imaginary", "lagging", "adapted")
 AFFERENT_STATE = _packet("adapted", "output", left=_EYE_STATE, right=_EYE_STATE)
-SEEN = _packet("real", "imaginary", "pool")
 STAGES = _packet("left_conductance", "right_conductance", "real", "imaginary")
 TAP = np.dtype([("slot", np.int32, (LANES,)), *_packet("exponent", "gain", "refractory").descr])
 
@@ -47,6 +54,11 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -
     raw = np.zeros(n_bytes + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+def padded_length(n_values: int) -> int:
+    """An odd number of cache lines, so that the rows of an array fall in different cache sets."""
+    return LINE * (n_values // LINE + 1 | 1)
 
 
 class Cortex(NamedTuple):
@@ -67,6 +79,7 @@ class Circuit(NamedTuple):
     """What never changes during a simulation."""
 
     cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
+    direction: NDArray  # (packet,)
     afferent: NDArray  # (packet,)
     cortex: Cortex
     alike: bool  # whether a layer's units share their pool weight and time constants, so one packet's will do
@@ -97,19 +110,22 @@ class Readout(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """One condition's components, during one run of steps."""
+    """One condition during one run of steps. Each row adds a plane of weights times a signal to one sum."""
 
-    weights: NDArray  # (pattern, packet)
-    left: NDArray  # (component,): the pattern of each of the left eye's components, at least one
-    right: NDArray
-    left_signal: NDArray  # (layer, component, step, 3): real part, imaginary part, magnitude
-    right_signal: NDArray
+    weights: NDArray  # (plane, slot)
+    planes: NDArray  # (row,)
+    signals: NDArray  # (layer, row, step), in whole blocks
+    rows: NDArray  # those that are not 0, in groups
+    row_start: NDArray  # (layer * block * eye * target + 1,): where each group starts in `rows`
     steady: NDArray  # (layer, block): whether the signals stay as they were in the step before the block
+    mixing: int
+    single: bool  # whether each eye has just its SINGLE_ROWS, and they are SUMMED
 
 
 class State(NamedTuple):
     """What the threads that simulate one condition share."""
 
+    slow_drive: NDArray  # (packet, eye)
     afferent: NDArray  # (packet,)
     settled: NDArray  # (packet,): whether the last block left the afferents' state as it was
     settled_strips: NDArray  # (row, layer): whether that holds for all of their packets
@@ -134,7 +150,7 @@ class Band(NamedTuple):
     end_row: int
     first_output: int
     end_output: int
-    others: NDArray  # (eye, step in block): what one packet sees of each eye's components after the first
+    seen: NDArray  # (eye, step in block, target, lane): one packet's sums
     stages: NDArray  # (step in block,): what one packet's loops hand to each other
     roots: NDArray  # (slot,) for one strip
     currents: NDArray  # like `roots`

@@ -183,6 +183,37 @@ def exp2(exponent: Vector) -> Vector:
     return series * _power_of_two(whole)
 
 
+@compiled
+def cos_and_sin(turns: Vector) -> tuple[Vector, Vector]:
+    """Of an angle in whole turns, to a few parts in ten million."""
+    x = (turns - ((turns + 12582912.0) - 12582912.0)) * 3.14159265  # half of the angle
+    xx = x * x
+    cos = 1.0 + xx * (
+        -1 / 2 + xx * (1 / 24 + xx * (-1 / 720 + xx * (1 / 40320 + xx * (-1 / 3628800 + xx * 2.06e-9))))
+    )
+    sin = x * (1.0 + xx * (-1 / 6 + xx * (1 / 120 + xx * (-1 / 5040 + xx * (1 / 362880 + xx * -2.466e-8)))))
+    return (cos - sin) * (cos + sin), 2.0 * sin * cos
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    return _lanewise(lambda builder: _FLOATS(list(map(float, range(LANES)))))
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = values[0]
+        for half in (4, 2, 1):
+            low, high = (_shuffle(builder, sums, sums, list(range(at, at + half))) for at in (0, half))
+            sums = builder.fadd(low, high)
+        return builder.extract_element(sums, _INT(0))
+
+    return types.float32(_VECTOR), codegen
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
@@ -270,3 +301,11 @@ def load(lanes: Any) -> Vector:
 @compiled
 def store(lanes: Any, value: Vector) -> None:
     store_at(lanes, 0, value)
+
+
+@compiled
+def saved_unchanged(lanes: Any, value: Vector) -> bool:
+    """Store a state, and say whether it is as it was."""
+    before, after = load(lanes), flushed(value)
+    store(lanes, after)
+    return all_equal(before, after)

@@ -1,0 +1,137 @@
+"""The integrals of pictures with many windows, each read from a grid that suits its size."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popsim.engine.kernels.packets import aligned_zeros
+from popsim.engine.kernels.pyramid import (
+    BLUR,
+    LEVEL,
+    PICTURES_AT_ONCE,
+    REACH,
+    WINDOW,
+    build_levels,
+    read_levels,
+)
+from popsim.engine.kernels.simd import LANES
+from popsim.engine.sight.windows import Wave, Windows
+from popsim.limits import check_memory
+from popsim.stimuli.envelopes import Bounds, Pixels
+
+Spread = Callable[..., Iterable]  # like `map`, but maybe on threads
+Painter = Callable[[Bounds], Pixels]  # given the part of the screen that matters
+
+_LEVELS_PER_OCTAVE = 2
+_LOG_ALIASING = 7.5  # a grid's aliasing is under exp(-7.5)
+_GRID_BYTES = 64 * 2**20
+_POINTS_PER_TASK = 2_000_000
+
+
+def grid_steps_deg(windows: Windows, wave: Wave) -> NDArray:
+    """The widest step, on a ladder, at which a sum over the grid gives each window's integral."""
+    sigma, turn = np.minimum(windows.width_deg, windows.length_deg), math.tau * BLUR
+    radians = np.hypot(*wave) * sigma
+    spare = turn**2 - 2 * _LOG_ALIASING
+    blur = sigma * spare / (radians + np.sqrt(radians**2 + spare)) / turn
+    return np.exp2(np.floor(np.log2(blur / BLUR) * _LEVELS_PER_OCTAVE).astype(float) / _LEVELS_PER_OCTAVE)
+
+
+class Pyramid:
+    """Grids that cover the windows. They are fixed on the screen, and suit pictures of any place and size.
+
+    Each integral is multiplied by `factor`. A `balanced` wave has its mean under the window taken away.
+    """
+
+    def __init__(
+        self,
+        windows: Windows,
+        wave: Wave | None = None,
+        *,
+        factor: NDArray | float = 1.0,
+        columns: NDArray | None = None,
+        balanced: bool = False,
+    ) -> None:
+        self._n_parts, self._balanced = 1 if wave is None else 2, balanced
+        count = len(windows.x_deg)
+        wave = wave or (np.zeros(count, np.float32),) * 2
+        step = grid_steps_deg(windows, wave)
+        steps = np.unique(step)
+        level = steps.searchsorted(step)
+        self._levels = np.zeros(len(steps), LEVEL)
+        self._levels["step"] = steps
+        spans = []
+        for name, centre, (first, second) in [
+            ("x", windows.x_deg, (windows.cos, windows.sin)),
+            ("y", windows.y_deg, (windows.sin, windows.cos)),
+        ]:
+            reach = REACH * np.hypot(first * windows.width_deg, second * windows.length_deg) + step
+            low, high = np.full(len(steps), np.inf), np.full(len(steps), -np.inf)
+            np.minimum.at(low, level, centre - reach)
+            np.maximum.at(high, level, centre + reach)
+            # On multiples of the step, so that a unit's response does not depend on which others there are
+            self._levels[name] = np.floor(low / steps) * steps
+            self._levels[f"n{name}"] = np.ceil((high - self._levels[name]) / steps) + 1
+            spans.append(2 * reach / step)
+        sizes = self._levels["nx"].astype(float) * self._levels["ny"]
+        self._widest = int(max(span.max() for span in spans)) + 1
+        n_bytes = 8 * LANES * sizes.sum() + 12 * self._widest**2
+        remedy = "use a smaller sheet, or fields that are larger or hold fewer cycles"
+        check_memory("population", "reading pixels through its fields", n_bytes, remedy)
+        self._levels["start"], self._n_points = sizes.cumsum() - sizes, int(sizes.sum())
+
+        self._windows = np.empty(count, WINDOW)
+        values = (*windows, *wave, np.real(factor), np.imag(factor), level)
+        for name, each in zip(
+            WINDOW.names or (), (*values, np.arange(count) if columns is None else columns), strict=True
+        ):
+            self._windows[name] = each
+        work = np.cumsum(spans[0] * spans[1])
+        self._tasks = np.split(self._windows, work.searchsorted(np.arange(0, work[-1], _POINTS_PER_TASK)[1:]))
+
+    @property
+    def bounds(self) -> Bounds:
+        levels = self._levels
+        margin = 5 * levels["step"]  # for the blur
+        right, top = (levels[name] + levels[f"n{name}"] * levels["step"] + margin for name in "xy")
+        return Bounds((levels["x"] - margin).min(), right.max(), (levels["y"] - margin).min(), top.max())
+
+    def read(self, painters: Sequence[Painter], spread: Spread) -> NDArray:
+        """As (picture, window); complex if there are waves."""
+        out = np.empty((self._n_parts * len(painters), len(self._windows)), np.float32)
+        rows = np.arange(len(out)).reshape(self._n_parts, -1)
+        self.read_into(painters, spread, out, rows)
+        return out if self._n_parts == 1 else out[: len(painters)] + np.complex64(1j) * out[len(painters) :]
+
+    def read_into(self, painters: Sequence[Painter], spread: Spread, out: NDArray, rows: NDArray) -> None:
+        """`rows` of `out` are (real or imaginary part, picture)."""
+        roomy = 8 * PICTURES_AT_ONCE * self._n_points <= _GRID_BYTES
+        at_once = PICTURES_AT_ONCE if roomy else LANES
+        for first in range(0, len(painters), at_once):
+            part = slice(first, first + at_once)
+            self._read_block(painters[part], spread, out, rows[:, part].copy())
+
+    def _read_block(self, painters: Sequence[Painter], spread: Spread, out: NDArray, rows: NDArray) -> None:
+        built, bounds = np.empty((len(painters), self._n_points), np.float32), self.bounds
+
+        def build(painter: Painter, levels: NDArray) -> None:
+            picture = painter(bounds)
+            if not picture.values.size:
+                levels[:] = 0
+                return
+            x, y = (axis[0] for axis in picture.axes())
+            # One type of array, so that one compilation serves
+            values = np.require(picture.values, np.float32, ["C", "W"])
+            build_levels(values, x, y, float(picture.pixel_deg), picture.sharp, self._levels, levels)
+
+        list(spread(build, painters, built))
+        grids = aligned_zeros((self._n_points, LANES if len(painters) <= LANES else PICTURES_AT_ONCE))
+        for first in range(0, self._n_points, 4096):  # in pieces that stay in the cache
+            grids[first : first + 4096, : len(painters)] = built[:, first : first + 4096].T
+
+        def read(windows: NDArray) -> None:
+            read_levels(windows, self._levels, grids, self._widest, self._balanced, rows, out)
+
+        list(spread(read, self._tasks))
