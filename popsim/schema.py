@@ -1,7 +1,7 @@
 """The base of every settings table, and the one-line errors that it gives."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -67,6 +67,7 @@ class Table(BaseModel):
     """Frozen, validated settings. The same class reads a spec's table and takes keyword arguments."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    array_keys: ClassVar[tuple[str, ...]] = ()  # whose values may be too large to be turned into lists
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -82,7 +83,7 @@ class Table(BaseModel):
         for key in settings:
             if key not in cls.model_fields:
                 raise FieldError(str(key), f"unknown key; {cls._advice(key)}")
-        return {key: plain(value) for key, value in settings.items()}
+        return {key: value if key in cls.array_keys else plain(value) for key, value in settings.items()}
 
     @classmethod
     def _advice(cls, unknown_key: str) -> str:

@@ -22,7 +22,7 @@ from popsim.population.dataset import Units, read_units
 from popsim.progress import progress_bar
 from popsim.provenance import provenance
 from popsim.schema import FieldError
-from popsim.spec import Spec
+from popsim.spec import Spec, completeness
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.labels import condition_coords
 
@@ -183,6 +183,6 @@ def _attrs(spec: Spec, plan: Plan, population: xr.Dataset, units: Units) -> dict
     tables["engine"] = {"dt_ms": plan.clock.dt_ms, "grid_mm": units.sheet.size_mm / plan.n_cells}
     # The spec rebuilds the population only if that was drawn with the same seed and then left alone.
     rebuilds = recipe.get("seed") == spec.seed and population.attrs.get("checksum") == units.checksum()
-    return provenance("result", json.dumps(tables, sort_keys=True), spec.seed) | {
-        "spec_is_complete": int(rebuilds)
-    }
+    return provenance("result", json.dumps(tables, sort_keys=True), spec.seed) | completeness(
+        tables, rebuilds
+    )

@@ -13,6 +13,7 @@ from popsim.population.parameters import PARAMETERS
 from popsim.schema import Seed, Table, Whole
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.compound import KINDS, as_stimuli
+from popsim.stimuli.picture import named_pictures
 
 
 class Spec(Table):
@@ -46,3 +47,10 @@ class Spec(Table):
         """Everything but the population, in full, as plain values."""
         tables = self.model_dump(exclude_none=True, exclude={"population": True, "engine": {"threads"}})
         return tables | {"stimulus": tables["stimulus"][0]} if len(self.stimulus) == 1 else tables
+
+
+def completeness(tables: dict[str, Any], rebuilds_population: bool) -> dict[str, Any]:
+    """The attributes that say whether these stored tables are enough to repeat a result."""
+    if all("file" in picture for picture in named_pictures(tables["stimulus"])):
+        return {"spec_is_complete": int(rebuilds_population)}
+    return {"spec_is_complete": 0, "spec_lacks": "arrays" if rebuilds_population else "arrays and population"}

@@ -22,7 +22,7 @@ from popsim.population.dataset import Units, read_units
 from popsim.provenance import provenance
 from popsim.seeds import stream
 from popsim.simulation import population_of, simulate
-from popsim.spec import Spec
+from popsim.spec import Spec, completeness
 from popsim.stimuli import Grating
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.components import Condition, Pattern
@@ -76,7 +76,7 @@ class Experiment:
         if np.ptp(self.windows_ms[shown_rows(self.conditions)], axis=0).any():
             notes = [*notes, "Conditions differ in timing, so each is averaged over a window of its own."]
         return provenance(content, json.dumps(tables, sort_keys=True), seed) | {
-            "spec_is_complete": int(rebuilds),
+            **completeness(tables, rebuilds),
             "window_ms": self.windows_ms[timed],
             "notes": "\n".join(notes),
         }

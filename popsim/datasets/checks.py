@@ -12,13 +12,17 @@ from popsim.population.dataset import Units, read_units
 from popsim.population.parameters import LAYERS
 from popsim.simulation import population_of
 from popsim.spec import Spec
+from popsim.stimuli.picture import named_pictures
 
 _REHEARSAL_UNITS = 3000
 
 
 def resolved_tables(spec: Spec) -> dict[str, Any]:
     """All that decides a run's numbers, with the preset's values and an envelope's file spelled out."""
-    return spec.tables() | {"population": spec.population.resolved().model_dump(exclude_none=True)}
+    tables = spec.tables()
+    for picture in named_pictures(tables["stimulus"]):
+        picture.pop("file", None)  # its digest decides, so a project can be moved and then resumed
+    return tables | {"population": spec.population.resolved().model_dump(exclude_none=True)}
 
 
 def digest(value: Any) -> str:

@@ -69,5 +69,7 @@ class Job:
         if self.popsim_version != __version__:
             return f"a worker has popsim {__version__}, not {self.popsim_version}"
         if digest(resolved_tables(spec)) != self.digests[run]:
-            return "an envelope's file has changed since the start, or a worker has other presets"
+            return (
+                "an envelope's or a movie's file has changed since the start, or a worker has other presets"
+            )
         return ""

@@ -118,6 +118,7 @@ def _read_run(path: Path) -> _Run:
     step_ms = json.loads(attrs.pop("spec"))["record"]["step_ms"]
     coords["step_ms"] = xr.Variable((), step_ms, {"units": "ms", "long_name": "width of a time bin"})
     del attrs["run"], attrs["seed"], attrs["spec_is_complete"]
+    attrs.pop("spec_lacks", None)
     return _Run(path, sizes, indexes, coords, signals, attrs)
 
 

@@ -17,6 +17,7 @@ from popsim.io.specs import SpecSource, anchor_paths, as_tables, names_file, rea
 from popsim.limits import MAX_RUNS
 from popsim.schema import FieldError, plain
 from popsim.spec import Spec
+from popsim.stimuli.movie import Movie
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _axes(table: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
     seen = set()
     for name, values in table.items():
         key = f"{prefix}{name}"
-        found = _axes(values, f"{key}.") if isinstance(values, Mapping) else [(key, as_tables(plain(values)))]
+        found = _axes(values, f"{key}.") if isinstance(values, Mapping) else [(key, _listed(key, values))]
         for key, values in found:
             if not isinstance(values, list) or not values:
                 raise FieldError(f"sweep.{key}", "must be a list of one or more values")
@@ -101,7 +102,28 @@ def _axes(table: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
             yield key, values
 
 
+def _holds_pictures(key: object) -> bool:
+    return str(key).rpartition(".")[2] in Movie.array_keys
+
+
+def _listed(key: str, values: Any) -> Any:
+    if not _holds_pictures(key):
+        return as_tables(plain(values))
+    return as_tables(list(values) if getattr(values, "ndim", 0) else values)
+
+
+def _without_pixels(key: object, value: Any, number: int) -> Any:
+    """A picture that is no file is labelled by its place in the sweep."""
+    if _holds_pictures(key):
+        files = value if isinstance(value, list) else [value]
+        return value if all(names_file(str(key), each) for each in files) else f"picture {number}"
+    if isinstance(value, dict):
+        return {name: _without_pixels(name, each, number) for name, each in value.items()}
+    return [_without_pixels(key, each, number) for each in value] if isinstance(value, list) else value
+
+
 def _as_labels(key: str, values: list[Any]) -> NDArray:
+    values = [_without_pixels(key, value, number) for number, value in enumerate(values)]
     if all(type(value) in (int, float) for value in values):
         return np.array(values)
     if files := [value for value in values if names_file(key, value)]:

@@ -20,6 +20,7 @@ from popsim.schema import FieldError, Table
 from popsim.spec import Spec
 
 SpecSource = Spec | xr.Dataset | Mapping[str, Any] | str | PathLike[str]
+_FILE_KEYS = ("preset", "values", "left", "right", "file")
 
 
 def load_spec(source: SpecSource, changes: Mapping[str, Any] | None = None) -> Spec:
@@ -68,7 +69,9 @@ def _stored_tables(result: xr.Dataset, rebuilds_population: bool) -> dict[str, A
         or not {"spec", "spec_is_complete"} <= result.attrs.keys()
     ):
         raise InputError("spec: this dataset is not a popsim result, so it holds no spec")
-    if rebuilds_population and not result.attrs["spec_is_complete"]:
+    # A `Movie` asks for its missing arrays itself, unless the changes bring them.
+    has_population = result.attrs["spec_is_complete"] or result.attrs.get("spec_lacks") == "arrays"
+    if rebuilds_population and not has_population:
         raise InputError(
             "spec: this result's population was edited or had another seed, so its spec cannot rebuild it; "
             "give the population too, as popsim.simulate_spec(result, population)"
@@ -80,23 +83,26 @@ def names_file(key: str, value: Any) -> bool:
     """Whether this value of a plain or dotted key is a path."""
     name = key.rpartition(".")[2]
     return (
-        is_preset_file(value) if name == "preset" else name == "values" and isinstance(value, str | PathLike)
+        is_preset_file(value)
+        if name == "preset"
+        else name in _FILE_KEYS and isinstance(value, str | PathLike)
     )
 
 
 def anchor_paths(table: Any, folder: Path) -> None:
-    """Make an envelope's or a preset's file, or each that a sweep lists, relative to `folder`."""
+    """Make the file of a preset, an envelope or a movie, or each in a list, relative to `folder`."""
 
     def anchored(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [each if isinstance(each, float | int) else anchored(key, each) for each in value]
         # A path that is wrong is left for its reader, whose error names the key.
         with suppress(InputError):
             return str(folder / expanded(value)) if names_file(key, value) else value
         return value
 
     for key, value in table.items() if isinstance(table, dict) else ():
-        if str(key).rpartition(".")[2] in ("values", "preset"):
-            listed = isinstance(value, list)
-            table[key] = [anchored(key, each) for each in value] if listed else anchored(key, value)
+        if str(key).rpartition(".")[2] in _FILE_KEYS:
+            table[key] = anchored(key, value)
     for child in table.values() if isinstance(table, dict) else table if isinstance(table, list) else ():
         if not isinstance(child, float | int):
             anchor_paths(child, folder)

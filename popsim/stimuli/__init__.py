@@ -3,6 +3,7 @@
 from popsim.stimuli.components import TimeCourse
 from popsim.stimuli.compound import AdaptTest, Superposition
 from popsim.stimuli.dots import RandomDots, WhiteNoise
+from popsim.stimuli.movie import Movie
 from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "ContrastEnvelope",
     "Gabor",
     "Grating",
+    "Movie",
     "Plaid",
     "RandomDots",
     "Superposition",

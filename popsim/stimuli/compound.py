@@ -14,6 +14,7 @@ from popsim.schema import FieldError, Table, from_tagged_table
 from popsim.stimuli.base import Pauses, Stimulus
 from popsim.stimuli.components import EYES, Condition
 from popsim.stimuli.dots import RandomDots, WhiteNoise
+from popsim.stimuli.movie import Movie
 from popsim.stimuli.patches import ContrastEnvelope, Gabor, Grating, Plaid
 
 
@@ -76,6 +77,7 @@ KINDS: dict[str, type[Table]] = {
     "gabor": Gabor,
     "plaid": Plaid,
     "envelope": ContrastEnvelope,
+    "movie": Movie,
     "random-dots": RandomDots,
     "white-noise": WhiteNoise,
     "adapt-test": AdaptTest,

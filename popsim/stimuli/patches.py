@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from popsim.io.paths import expanded
+from popsim.io.pictures import IMAGE_SUFFIXES
 from popsim.limits import MAX_DURATION_MS, MAX_ENVELOPE_PIXELS, MAX_ENVELOPE_VALUES
 from popsim.schema import FieldError, Positive
 from popsim.stimuli.base import (
@@ -27,6 +28,8 @@ from popsim.stimuli.base import (
 )
 from popsim.stimuli.components import EYES, Component
 from popsim.stimuli.envelopes import Gaussian, Image, Ring
+
+_FOR_PICTURES = 'to show a picture, use Movie (kind = "movie")'
 
 
 class _RingPatch(Patch):
@@ -121,6 +124,8 @@ def _check_envelope_size(shape: tuple[int, ...]) -> None:
 def _envelope_array(value: Any) -> NDArray[np.float64]:
     if isinstance(value, str | Path):
         value = expanded(value)
+        if value.suffix.lower() in IMAGE_SUFFIXES:
+            raise ValueError(f"takes a grating's contrast, not an image file; {_FOR_PICTURES}")
         try:
             value = open_memmap(value, mode="r")  # so that its size is known before it is read
         except Exception as error:  # a damaged header fails in Python's own parser, in many ways
@@ -137,7 +142,8 @@ def _envelope_array(value: Any) -> NDArray[np.float64]:
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(f"must have the dimensions (y, x) or (frame, y, x), not the shape {array.shape}")
     if not (valid := (array >= 0) & (array <= 1)).all():
-        raise ValueError(f"must hold values from 0 to 1, not {array[~valid][0]:g}")
+        advice = f"; {_FOR_PICTURES}" if (array > 1).any() else ""
+        raise ValueError(f"must hold values from 0 to 1, not {array[~valid][0]:g}{advice}")
     array.flags.writeable = False
     return array
 
@@ -148,6 +154,9 @@ class ContrastEnvelope(Patch):
     `values` has the dimensions (y, x), or (frame, y, x) with `frame_ms`; it may be the path of a `.npy`
     file. Its centre lies at (`x_deg`, `y_deg`), its first row has the lowest y, and outside it the screen
     is blank. `contrast` is 1 unless given, and a movie lasts as long as its frames.
+
+    It is not for pictures: the values say how strong the grating is, so a uniform array drives cells
+    as a grating does. `Movie` shows luminance.
     """
 
     kind: Literal["envelope"] = "envelope"
