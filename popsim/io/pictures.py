@@ -88,7 +88,7 @@ def _open_file(path: Path, framed: bool) -> Frames:
             except Exception:  # a damaged header fails in Python's own parser
                 raise OSError("it is not a whole array of numbers saved by numpy.save") from None
             return from_array(array, framed)
-        return open_tiff(path) if start[:2] in (b"II", b"MM") else open_image(path)
+        return open_tiff(path, framed) if start[:2] in (b"II", b"MM") else open_image(path)
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.errors import InputError
-from popsim.io.frames import ArrayFile, Frames, check_size
+from popsim.io.frames import ArrayFile, Frames, check_size, from_array
 from popsim.io.image_files import inverted, open_image, upright
 
 _WHITE_IS_ZERO, _GREY, _RGB = 0, 1, 2
 _PLAIN_ALPHA = (2,)
 
 
-def open_tiff(path: Path) -> Frames:
+def open_tiff(path: Path, framed: bool) -> Frames:
     import tifffile  # slow to import, and seldom needed
 
     with _no_log(), tifffile.TiffFile(path) as file:
@@ -46,6 +46,8 @@ def open_tiff(path: Path) -> Frames:
             return ArrayFile(shape, True, path, first.dataoffsets[0], strides, stored)
         decodes = first.compression in tifffile.TIFF.DECOMPRESSORS
         if decodes and first.predictor in (1, 2) and _is_plain(first):
+            if framed and count == 1 and file.is_shaped and first.axes == "SYX":
+                return from_array(first.asarray(), framed)  # tifffile saves 3 or 4 frames as colours
             size = size[::-1] if _orientation(first) > 4 else size
             return _Pages((len(offsets), *size), len(offsets) > 1, path, tuple(offsets))
         if file.byteorder == ">" and first.sampleformat != 1:  # Pillow would swap its bytes twice

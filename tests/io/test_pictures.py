@@ -148,12 +148,17 @@ def test_a_stack_comes_back_in_small_reads(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", STACKS)
-def test_a_stack_that_is_cut_short_is_refused(name, capfd):
+def test_a_stack_that_is_cut_short_is_refused(name):
     STACKS[name](name)
     data = Path(name).read_bytes()
     Path(name).write_bytes(data[: len(data) * 2 // 5])
     with pytest.raises(popsim.InputError, match=f"^left: .*{name}[^\n]*$"):
         popsim.Movie(left=name, pixel_deg=1, frame_ms=10)
+
+
+def test_a_few_frames_that_were_saved_as_colour_planes_are_frames():
+    tifffile.imwrite("a.tif", STACK[:3], photometric="rgb", planarconfig="separate")
+    assert np.array_equal(read("a.tif", framed=True), STACK[:3])
 
 
 def test_numbered_files_are_in_natural_order():
