@@ -1,7 +1,11 @@
-"""The errors that popsim raises on purpose. The command line prints each as one line."""
+"""The errors and warnings that popsim gives on purpose. The command line prints each as one line."""
 
+import inspect
+import os
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 __all__ = ["DivergenceError", "InputError", "PopsimError"]
 
@@ -28,3 +32,11 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     names = list(valid)
     nearest = get_close_matches(str(word).lower(), names, n=1)
     return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(names)}"
+
+
+def warn(message: str) -> None:
+    """At the line that called popsim, so that Python shows it once there however many runs follow."""
+    package, frame, level = f"{Path(__file__).parent}{os.sep}", inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

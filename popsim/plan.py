@@ -21,8 +21,8 @@ from popsim.instruments.record import Record
 from popsim.limits import check_memory
 from popsim.noise.gain import count_course_parts, spiking_signals
 from popsim.noise.trials import trial_bytes
+from popsim.placement import check_placement
 from popsim.population.dataset import Units
-from popsim.population.spec import Sheet
 from popsim.schema import FieldError
 from popsim.spec import Spec
 from popsim.stimuli.components import Condition, Pattern
@@ -59,7 +59,7 @@ def make_plan(spec: Spec, units: Units) -> Plan:
     described = _COMPONENT_BYTES * count_components(spec.stimulus) + _STIMULUS_BYTES * len(spec.stimulus)
     check_memory("stimulus", "describing its conditions", described, "use fewer")
     conditions = [condition for stimulus in spec.stimulus for condition in stimulus.conditions()]
-    _check_on_sheet(conditions, units.sheet)
+    check_placement(conditions, units)
     n_bins = _count_bins(record, conditions)
     onset_ms = min(condition.start_ms for condition in conditions)
     n_cells = count_cells(units, spec.engine.grid_mm)
@@ -118,23 +118,6 @@ def _targets(conditions: Sequence[Condition]) -> list[Pattern]:
     """What an experimenter would aim the instruments at."""
     tests = [test for condition in conditions for test in condition.leading()]
     return list(dict.fromkeys(test.pattern for test in [test for test in tests if test.contrast] or tests))
-
-
-def _check_on_sheet(conditions: Sequence[Condition], sheet: Sheet) -> None:
-    """A condition may have parts off the sheet, as a far surround does, but not all of them."""
-    half_x = sheet.size_mm / 2 / sheet.magnification_x_mm_per_deg
-    half_y = sheet.size_mm / 2 / sheet.magnification_y_mm_per_deg
-    for envelopes in {tuple(part.pattern.envelope for part in each.components) for each in conditions}:
-        if not any(envelope.reaches(half_x, half_y) for envelope in envelopes):
-            first = envelopes[0]
-            field = "x_deg" if abs(first.x_deg) > half_x else "y_deg"
-            if abs(first.x_deg) <= half_x and abs(first.y_deg) <= half_y:
-                field = "inner_diameter_deg"
-            raise FieldError(
-                f"stimulus.{field}",
-                f"puts the stimulus off the sheet, which spans ±{half_x:.3g} deg in x and ±{half_y:.3g} deg "
-                "in y; move it, or raise population.size_mm",
-            )
 
 
 def _engine_bytes(

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -47,7 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         for name, value in arguments.arguments.items():
             if isinstance(value, Path):
                 arguments.arguments[name] = expanded(value)
-        status = int(command(*arguments.args, **arguments.kwargs) or 0)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = int(command(*arguments.args, **arguments.kwargs) or 0)
         print(end="", flush=True)
         return status
     except BaseException as error:
@@ -61,6 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _PIPE_CLOSED
         print(f"error: {' '.join(_describe(error).split())}", file=sys.stderr)
         return 1
+
+
+def _show_warning(message: Warning | str, *place: object, **more: object) -> None:
+    print(f"warning: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _describe(error: Exception) -> str:

@@ -11,6 +11,7 @@ from popsim.engine.sight.energy_fields import orientation_tuning
 from popsim.instruments.instrument import Coords, Instrument
 from popsim.instruments.record import Record
 from popsim.population.dataset import Units
+from popsim.population.fields import frequency_cpd
 from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, POSITIONS, UNIT_PARAMETERS
 from popsim.schema import FieldError
 from popsim.seeds import stream
@@ -39,11 +40,24 @@ def choose_units(record: Record, units: Units, patterns: Sequence[Pattern], seed
         position, drive = units.visual_position_deg(), np.zeros(len(units))
         for pattern in patterns[:: -(-len(patterns) // _MOST_PATTERNS)]:
             seen = pattern.envelope.seen_by(*position, units["rf_sigma_deg"])
-            drive = np.maximum(drive, seen * orientation_tuning(units, pattern.orientation_deg))
+            drive = np.maximum(drive, seen * preference(units, pattern))
         candidates = np.flatnonzero(drive >= _DRIVEN * drive.max())
     if record.max_units is None or record.max_units >= len(candidates):
         return candidates
     return np.sort(stream(seed, "recorded units").choice(candidates, record.max_units, replace=False))
+
+
+def preference(units: Units, pattern: Pattern) -> NDArray:
+    """From 0 to 1: about how well a pattern suits each unit, wherever it lies. A film suits all."""
+    if pattern.is_film:
+        return np.ones(len(units))
+    tuning = orientation_tuning(units, pattern.orientation_deg)
+    if pattern.frequency_cpd is None:
+        return tuning
+    detuning = (
+        2 * np.pi * (pattern.frequency_cpd - frequency_cpd(units).astype(float)) * units["rf_sigma_deg"]
+    )
+    return tuning * np.exp(-(detuning**2) / 2)
 
 
 def electrodes(signals: Sequence[str], units: Units, chosen: NDArray) -> list[Instrument]:

@@ -37,8 +37,8 @@ class Record(Table):
     steady_bins
         Draw spikes from each bin's mean rate, as `add_noise` must, and not from its course within wide bins.
     max_units, select, units
-        Single units: all of them, or a random `max_units`. With `select="driven"` only those whose field
-        and orientation the stimulus matches. Or name them in `units`.
+        Single units: all of them, or a random `max_units`. With `select="driven"` only those whose field,
+        orientation and frequency the stimulus matches. Or name them in `units`.
     n_probes, probe_orientation_deg, probe_positions_mm, pickup_mm
         Probes go into columns that the stimulus covers and whose orientation it matches, or that match
         `probe_orientation_deg`; or name their (x, y) positions. A contact's reach has a sigma of

@@ -1,7 +1,6 @@
 """A user's own pictures and movies."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo, model_serializer, model_validator
 
-from popsim.errors import InputError
+from popsim.errors import InputError, warn
 from popsim.limits import MAX_DURATION_MS
 from popsim.progress import progress_bar
 from popsim.schema import FieldError, Positive
@@ -181,7 +180,8 @@ class Movie(Filmed):
                 "frame_ms",
                 f"is required, since {picture.name} has {picture.size}; for separate pictures, give a list",
             )
-        if self.frame_ms is not None and not picture.frames.stacked:
+        timed = "duration_ms" in self.model_fields_set and not listed
+        if self.frame_ms is not None and not picture.frames.stacked and not timed:
             remedy = "give duration_ms instead"
             if listed:
                 remedy = 'a list makes conditions, so join frames with numpy.stack, or as "frames/*.png"'
@@ -248,7 +248,7 @@ class Movie(Filmed):
 
     def _shown_ms(self, settings: Settings) -> float:
         picture, *_ = settings["shows"][settings.get("picture", 0)][0].values()
-        return min(settings["duration_ms"], picture.frames.shape[0] * (settings["frame_ms"] or math.inf))
+        return min(settings["duration_ms"], picture.frames.shape[0] * _frame_ms(picture, settings))
 
     def _labels(self, settings: Settings) -> dict[str, float]:
         number = {"picture": settings["picture"]} if "picture" in settings else {}
@@ -258,8 +258,12 @@ class Movie(Filmed):
         pair, screen, mean = settings["shows"][settings.get("picture", 0)]
         picture = pair.get(eye) or next(iter(pair.values()))  # a blank eye has the other's, at contrast 0
         place = settings["x_deg"], settings["y_deg"], settings["pixel_deg"]
-        film = PictureFilm(*place, settings["frame_ms"] or math.inf, picture, screen, mean)
+        film = PictureFilm(*place, _frame_ms(picture, settings), picture, screen, mean)
         yield film_component(settings | {"duration_ms": self._shown_ms(settings)}, eye, film)
+
+
+def _frame_ms(picture: Picture, settings: Settings) -> float:
+    return settings["frame_ms"] if picture.frames.stacked else math.inf
 
 
 def _part_of(report: Report, done: int, count: int) -> Report:
@@ -299,10 +303,9 @@ def _check_sign(eye: str, picture: Picture) -> None:
             "give 1 + contrast, with mean_luminance = 1",
         )
     if survey.lowest < -1e-6 * survey.highest:
-        warnings.warn(
+        warn(
             f"{eye}: {picture.name} has luminances down to {survey.lowest:.3g}, which no screen could show; "
             "they are used as they are",
-            stacklevel=4,
         )
 
 
@@ -318,7 +321,7 @@ def _check_scales(pair: Pair) -> None:
     if left.depth != right.depth:
         raise FieldError("right", f"{reach}; give both eyes in one type of number, on one scale")
     if brighter > 30 * dimmer:
-        warnings.warn(f"right: {reach}, so one eye sees almost black; are they on one scale?", stacklevel=3)
+        warn(f"right: {reach}, so one eye sees almost black; are they on one scale?", stacklevel=3)
 
 
 def _check_mean(mean: float, pair: Pair) -> None:

@@ -262,6 +262,18 @@ def store_at(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_run(typing: Any, array: Any, offset: Any, first: Any) -> Any:
+    """Store eight consecutive whole numbers in an int32 array."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        single = builder.insert_element(ir.Constant(_INTS, ir.Undefined), values[2], _INT(0))
+        run = builder.add(_shuffle(builder, single, single, [0] * LANES), _INTS(list(range(LANES))))
+        builder.store(run, _address(context, builder, array, values[0], values[1], _INTS), align=4)
+
+    return types.void(array, types.intp, types.int32), codegen
+
+
+@intrinsic
 def store_sums(typing: Any, array: Any, offset: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Store the sums over the lanes of four vectors, side by side."""
 
@@ -309,3 +321,29 @@ def saved_unchanged(lanes: Any, value: Vector) -> bool:
     before, after = load(lanes), flushed(value)
     store(lanes, after)
     return all_equal(before, after)
+
+
+@compiled
+def four_zeros() -> tuple[Vector, ...]:
+    """Four sums side by side keep the multipliers busy, where one would wait on its last result."""
+    return splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+
+
+@compiled
+def load_four(array: Any, at: int) -> tuple[Vector, ...]:
+    return (
+        load_at(array, at),
+        load_at(array, at + LANES),
+        load_at(array, at + 2 * LANES),
+        load_at(array, at + 3 * LANES),
+    )
+
+
+@compiled
+def four_added(sums: tuple[Vector, ...], weight: Vector, values: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    return (
+        sums[0] + weight * values[0],
+        sums[1] + weight * values[1],
+        sums[2] + weight * values[2],
+        sums[3] + weight * values[3],
+    )

@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from popsim.engine.coefficients import drive_gain
 from popsim.engine.kernels.packets import aligned_zeros, padded_length
-from popsim.engine.kernels.pyramid import PICTURES_AT_ONCE
 from popsim.engine.kernels.simd import NEGLIGIBLE
 from popsim.engine.layout import Layout
 from popsim.engine.sight.products import LocalMeans, Product, needs_pixels
-from popsim.engine.sight.pyramid import Pyramid, Spread
+from popsim.engine.sight.pyramid import PICTURES_AT_ONCE, Pyramid, Spread
 from popsim.engine.sight.terms import View
 from popsim.population.dataset import Units
 from popsim.population.fields import field_centres, gabors

@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import IMAGINARY, POOL, REAL
-from popsim.engine.kernels.pyramid import PICTURES_AT_ONCE
 from popsim.engine.sight.overlaps import Overlap
 from popsim.engine.sight.products import Factor, Product, are_apart, paint, phase_direction
-from popsim.engine.sight.pyramid import Pyramid
+from popsim.engine.sight.pyramid import PICTURES_AT_ONCE, Pyramid
 from popsim.engine.sight.sources import Source, pairs
 from popsim.engine.sight.terms import Term, View
 from popsim.engine.sight.windows import Wave, Windows, integral, rotor

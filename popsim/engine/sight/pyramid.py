@@ -2,21 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import aligned_zeros
-from popsim.engine.kernels.pyramid import (
-    BLUR,
-    LEVEL,
-    PICTURES_AT_ONCE,
-    REACH,
-    WINDOW,
-    build_levels,
-    read_levels,
-)
+from popsim.engine.kernels.pyramid import BLUR, LEVEL, SLACK, build_levels, interleave
 from popsim.engine.kernels.simd import LANES
+from popsim.engine.kernels.windows import GROUP, REACH, WINDOW, read_levels
 from popsim.engine.sight.windows import Wave, Windows
 from popsim.limits import check_memory
 from popsim.stimuli.envelopes import Bounds, Pixels
@@ -24,9 +18,11 @@ from popsim.stimuli.envelopes import Bounds, Pixels
 Spread = Callable[..., Iterable]  # like `map`, but maybe on threads
 Painter = Callable[[Bounds], Pixels]  # given the part of the screen that matters
 
+PICTURES_AT_ONCE = 4 * GROUP
 _LEVELS_PER_OCTAVE = 2
 _LOG_ALIASING = 7.5  # a grid's aliasing is under exp(-7.5)
-_GRID_BYTES = 64 * 2**20
+_GRID_BYTES = 96 * 2**20
+_PICTURES_PER_TASK = 2 * LANES  # a cache line
 _POINTS_PER_TASK = 2_000_000
 
 
@@ -91,8 +87,8 @@ class Pyramid:
         work = np.cumsum(spans[0] * spans[1])
         self._tasks = np.split(self._windows, work.searchsorted(np.arange(0, work[-1], _POINTS_PER_TASK)[1:]))
 
-    @property
-    def bounds(self) -> Bounds:
+    @cached_property
+    def _bounds(self) -> Bounds:
         levels = self._levels
         margin = 5 * levels["step"]  # for the blur
         right, top = (levels[name] + levels[f"n{name}"] * levels["step"] + margin for name in "xy")
@@ -107,31 +103,31 @@ class Pyramid:
 
     def read_into(self, painters: Sequence[Painter], spread: Spread, out: NDArray, rows: NDArray) -> None:
         """`rows` of `out` are (real or imaginary part, picture)."""
-        roomy = 8 * PICTURES_AT_ONCE * self._n_points <= _GRID_BYTES
-        at_once = PICTURES_AT_ONCE if roomy else LANES
+        at_once = min(_GRID_BYTES // (4 * self._n_points) // GROUP * GROUP, PICTURES_AT_ONCE) or LANES
         for first in range(0, len(painters), at_once):
             part = slice(first, first + at_once)
             self._read_block(painters[part], spread, out, rows[:, part].copy())
 
     def _read_block(self, painters: Sequence[Painter], spread: Spread, out: NDArray, rows: NDArray) -> None:
-        built, bounds = np.empty((len(painters), self._n_points), np.float32), self.bounds
+        group = LANES if len(painters) <= LANES else GROUP
+        grids = aligned_zeros((-(-len(painters) // group), self._n_points, group))
 
-        def build(painter: Painter, levels: NDArray) -> None:
-            picture = painter(bounds)
-            if not picture.values.size:
-                levels[:] = 0
-                return
-            x, y = (axis[0] for axis in picture.axes())
-            # One type of array, so that one compilation serves
-            values = np.require(picture.values, np.float32, ["C", "W"])
-            build_levels(values, x, y, float(picture.pixel_deg), picture.sharp, self._levels, levels)
-
-        list(spread(build, painters, built))
-        grids = aligned_zeros((self._n_points, LANES if len(painters) <= LANES else PICTURES_AT_ONCE))
-        for first in range(0, self._n_points, 4096):  # in pieces that stay in the cache
-            grids[first : first + 4096, : len(painters)] = built[:, first : first + 4096].T
+        def build(first: int) -> None:
+            own = painters[first : first + _PICTURES_PER_TASK]
+            built = np.zeros((len(own), self._n_points), np.float32)
+            for painter, levels in zip(own, built, strict=True):
+                self._build(painter(self._bounds), levels)
+            interleave(built, first % group, grids[first // group])
 
         def read(windows: NDArray) -> None:
             read_levels(windows, self._levels, grids, self._widest, self._balanced, rows, out)
 
+        list(spread(build, range(0, len(painters), _PICTURES_PER_TASK)))
         list(spread(read, self._tasks))
+
+    def _build(self, picture: Pixels, levels: NDArray) -> None:
+        if size := picture.values.size:
+            values = np.zeros(size + SLACK, np.float32)[:size].reshape(picture.values.shape)
+            values[:] = picture.values
+            x, y = (axis[0] for axis in picture.axes())
+            build_levels(values, x, y, float(picture.pixel_deg), picture.sharp, self._levels, levels)
