@@ -30,6 +30,7 @@ def calibrate(
     sampling: float = 1.0,
     seeds: int = 4,
     dt_ms: float = 2.5,
+    only: list[str] | None = None,
     start: Path | None = None,
     out: Path | None = None,
 ) -> None:
@@ -43,12 +44,15 @@ def calibrate(
         The share of validation's numbers of units.
     seeds
         How many sheets to average over, so that no one sheet's luck is fitted.
+    only
+        Turn just the knobs whose keys contain one of these words.
     start
         A preset file to start from; by default the current preset.
     out
         Where to write; by default over the current preset.
     """
-    preset, knobs = PRESETS / f"{species}.toml", KNOBS[species]
+    preset = PRESETS / f"{species}.toml"
+    knobs = [knob for knob in KNOBS[species] if not only or any(word in knob.key for word in only)]
     document, guess = (
         tomlkit.parse(path.read_text()) for path in (start or preset, FIRST_GUESSES / preset.name)
     )

@@ -23,8 +23,7 @@ _LATER = LAYERS[1:]
 
 KNOBS = {
     "macaque": [
-        *_shared("rf_sigma_deg.median", 0.12, 0.6),
-        *_shared("surround_ratio.median", 1.5, 6),
+        *_shared("surround_ratio.median", 1.5, 8),
         *_shared("rf_scatter_deg", 0.04, 0.35),
         *_shared("tau_monocular_ms", 0.5, 20),
         *_shared("tau_interocular_ms", 3, 200),

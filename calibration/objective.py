@@ -1,4 +1,4 @@
-"""How far a parameter set is from the findings. Only rows marked as calibrated are measured."""
+"""How far a parameter set is from the findings. Only undisputed rows marked as calibrated are measured."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -33,7 +33,12 @@ class Objective:
     def measure(self, log_values: NDArray) -> list[tuple[str, Measurement]]:
         recipe = PopulationSpec(preset="uniform", **with_changes(self.tables, self.changes(log_values)))
         studies = (*STUDIES[self.species], physiology.STUDY)
-        names = {name for study in studies for name, finding in study.findings.items() if finding.calibrated}
+        names = {
+            name
+            for study in studies
+            for name, finding in study.findings.items()
+            if finding.calibrated and not finding.disputed
+        }
         engine = popsim.Engine(dt_ms=self.dt_ms, threads=1)
         laboratories = (
             Laboratory(Subject(recipe, seed, self.sampling, engine, n_animals=1)) for seed in self.seeds

@@ -321,7 +321,7 @@ def _check_scales(pair: Pair) -> None:
     if left.depth != right.depth:
         raise FieldError("right", f"{reach}; give both eyes in one type of number, on one scale")
     if brighter > 30 * dimmer:
-        warn(f"right: {reach}, so one eye sees almost black; are they on one scale?", stacklevel=3)
+        warn(f"right: {reach}, so one eye sees almost black; are they on one scale?")
 
 
 def _check_mean(mean: float, pair: Pair) -> None:
