@@ -139,8 +139,10 @@ def swap_eyes(population: xr.Dataset) -> xr.Dataset:
         "position_disparity_x_deg",
         "position_disparity_y_deg",
     )
-    return population.assign(
-        {name: population[name].copy(data=-population[name].values) for name in signed if name in population},
+    mirrored = {
+        name: population[name].copy(data=-population[name].values) for name in signed if name in population
+    }
+    return population.assign(mirrored).assign(
         eye_gain_left=population.eye_gain_right.assign_attrs(population.eye_gain_left.attrs),
         eye_gain_right=population.eye_gain_left.assign_attrs(population.eye_gain_right.attrs),
     )

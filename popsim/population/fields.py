@@ -13,6 +13,7 @@ from popsim.stimuli.components import EYES
 
 # For units without a frequency of their own. It gives a bandwidth of 1.5 octaves.
 ASSUMED_CYCLES_PER_SIGMA = 0.4
+_FEWEST_CYCLES_PER_SIGMA = 0.2  # with fewer, a field that ignores uniform light would peak far higher
 _SHORTEST = 0.25  # a field's length / its width
 
 
@@ -29,14 +30,21 @@ class Gabors(NamedTuple):
     phase: NDArray  # in radians
     offset: NDArray  # the carrier's mean under the Gaussian, which is taken away
 
+    @property
+    def gains(self) -> tuple[NDArray, NDArray]:
+        """Of the even and of the odd part, so that each gives the best grating's contrast."""
+        return 1 / (1 - self.offset**2) ** 2, 1 / (1 - self.offset**4)
+
 
 def has_fields(units: Units) -> bool:
     return bool(units["preferred_frequency_cpd"].any())
 
 
 def frequency_cpd(units: Units) -> NDArray:
-    own = units["preferred_frequency_cpd"]
-    return np.where(own > 0, own, ASSUMED_CYCLES_PER_SIGMA / units["rf_sigma_deg"])
+    own, sigma_deg = units["preferred_frequency_cpd"], units["rf_sigma_deg"]
+    return np.where(
+        own > 0, np.maximum(own, _FEWEST_CYCLES_PER_SIGMA / sigma_deg), ASSUMED_CYCLES_PER_SIGMA / sigma_deg
+    )
 
 
 def preferred_phase(units: Units, eye: str) -> NDArray:
@@ -59,12 +67,11 @@ def _side(eye: str) -> float:
 def gabors(units: Units, eye: str) -> Gabors:
     frequency, width = frequency_cpd(units), units["rf_sigma_deg"]
     orientation = np.radians(units["preferred_orientation_deg"])
-    spread = np.maximum((2 * np.pi * frequency * width).astype(float) ** 2, 1e-6)
+    spread = (2 * np.pi * frequency * width).astype(float) ** 2
     # The length at which a grating of the best frequency, turned by bandwidth_deg, gives half the response.
     turn = np.radians(units["bandwidth_deg"].astype(float))
-    kept = (
-        np.exp(-spread * (1 - np.cos(turn)) ** 2 / 2) * np.expm1(-spread * np.cos(turn)) / np.expm1(-spread)
-    )
+    even, odd = (np.expm1(-times * spread * np.cos(turn)) / np.expm1(-times * spread) for times in (1, 2))
+    kept = np.exp(-spread * (1 - np.cos(turn)) ** 2 / 2) * (even**2 + odd) / 2  # by a field of no length
     aspect = np.sqrt(2 * np.log(np.maximum(2 * kept, 1)) / spread) / np.sin(turn)
     return Gabors(
         *field_centres(units, eye),
@@ -74,7 +81,7 @@ def gabors(units: Units, eye: str) -> Gabors:
         length_deg=(width * np.maximum(aspect, _SHORTEST)).astype(np.float32),
         frequency_cpd=frequency,
         phase=preferred_phase(units, eye),
-        offset=np.exp(-spread / 2).astype(np.float32),
+        offset=np.exp(-np.minimum(spread, 36) / 2).astype(np.float32),
     )
 
 
@@ -117,11 +124,11 @@ def receptive_fields(population: xr.Dataset, x_deg: ArrayLike, y_deg: ArrayLike)
         x, y = x_deg - field.x_deg, y_deg[:, None] - field.y_deg
         across, along = x * field.cos + y * field.sin, y * field.cos - x * field.sin
         window = np.exp(-((across / field.width_deg) ** 2 + (along / field.length_deg) ** 2) / 2)
-        carrier = np.exp(-2j * np.pi * field.frequency_cpd * across) - field.offset
-        gain = np.exp(-1j * field.phase) / (
-            np.pi * field.width_deg * field.length_deg * (1 - field.offset**2)
+        radians, (even, odd) = 2 * np.pi * field.frequency_cpd * across, field.gains
+        carrier = even * (np.cos(radians) - field.offset) - 1j * odd * np.sin(radians)
+        fields.append(
+            np.exp(-1j * field.phase) * window * carrier / (np.pi * field.width_deg * field.length_deg)
         )
-        fields.append(gain * window * carrier)
     coords = {
         "unit": units.label,
         "eye": list(EYES),

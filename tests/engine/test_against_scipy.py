@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import popsim
-from tests.engine.oracle import integrate
+from tests.engine.oracle import gabor_patch, integrate, movie
 
 STEP_MS, END_MS, FINE = 2, 200, 8
 
@@ -17,15 +18,17 @@ def worst_errors(population, drift_hz, grid_mm):
         for key, pair in eyes.items()
         for eye, value in zip(("left", "right"), pair, strict=True)
     }
+    stimulus, seen = popsim.Gabor(**per_eye, **shared), gabor_patch(population, **eyes, **shared)
+    return errors_against(seen, population, stimulus, grid_mm)
+
+
+def errors_against(seen, population, stimulus, grid_mm):
     record = popsim.Record(signals=["potential", "rate"], end_ms=END_MS, step_ms=STEP_MS)
-    stimulus = popsim.Gabor(**per_eye, **shared)
     result = popsim.simulate(population, stimulus, record, engine=popsim.Engine(grid_mm=grid_mm))
 
     times_ms = (np.arange(END_MS // STEP_MS * FINE) + 0.5) * STEP_MS / FINE
     errors = []
-    for name, fine in zip(
-        record.signals, integrate(population, **eyes, **shared, times_ms=times_ms), strict=True
-    ):
+    for name, fine in zip(record.signals, integrate(population, seen, times_ms), strict=True):
         expected = fine.reshape(len(fine), -1, FINE).mean(axis=-1)
         assert np.ptp(expected, axis=1).max() > 0.3
         errors.append(np.abs(result[name].values[0] - expected).max() / expected.max())
@@ -34,7 +37,7 @@ def worst_errors(population, drift_hz, grid_mm):
 
 @pytest.mark.parametrize(
     ("preset", "wiring", "drift_hz"),
-    [("macaque", f"M{number}", 8 * (number % 2)) for number in range(1, 7)] + [("cat", "M5", 4)],
+    [("macaque-1", f"M{number}", 8 * (number % 2)) for number in range(1, 7)] + [("cat-1", "M5", 4)],
 )
 def test_every_unit_is_within_one_percent_of_the_peak(preset, wiring, drift_hz):
     changes = {"eye_gain_right": 0.8, "tau_interocular_ms": popsim.Uniform(low=5, high=60)}
@@ -50,10 +53,22 @@ def test_every_unit_is_within_one_percent_of_the_peak(preset, wiring, drift_hz):
 )
 def test_a_parameter_that_the_presets_hold_constant_may_vary(name, low, high):
     changes = {name: popsim.Uniform(low=low, high=high)}
-    population = popsim.make_population("macaque", n_units=150, size_mm=3, parameters=changes, seed=3)
+    population = popsim.make_population("macaque-1", n_units=150, size_mm=3, parameters=changes, seed=3)
     assert max(worst_errors(population, drift_hz=0, grid_mm=0.05)) < 0.01
 
 
 def test_the_default_grid_is_enough_for_a_dense_sheet():
-    population = popsim.make_population("macaque", n_units=750, size_mm=1.5, seed=3)
+    population = popsim.make_population("macaque-1", n_units=750, size_mm=1.5, seed=3)
     assert max(worst_errors(population, drift_hz=0, grid_mm=None)) < 0.01
+
+
+@pytest.mark.parametrize(("preset", "pixel_deg"), [("macaque", 0.02), ("cat", 0.06)])
+def test_a_stereo_movie_gives_what_dot_products_with_its_pixels_do(preset, pixel_deg):
+    population = popsim.make_population(
+        preset, n_units=150, size_mm=3, parameters={"eye_gain_right": 0.8, "tau_interocular_ms": 30}, seed=3
+    )
+    noise = gaussian_filter(np.random.default_rng(0).standard_normal((2, 7, 120, 160)), (0, 0, 4, 4))
+    luminance = np.exp(0.6 * noise / noise.std())
+    stimulus = popsim.Movie(left=luminance[0], right=luminance[1], pixel_deg=pixel_deg, frame_ms=1000 / 60)
+    seen = movie(population, luminance / luminance.mean() - 1, pixel_deg, 1000 / 60)
+    assert max(errors_against(seen, population, stimulus, grid_mm=0.05)) < 0.01

@@ -11,7 +11,7 @@ GRATING = popsim.Grating(contrast=0.8, orientation_deg=40, diameter_deg=1.0, x_d
 
 @pytest.fixture(scope="module")
 def population():
-    return popsim.make_population("macaque", n_units=20_000, size_mm=5, seed=1)
+    return popsim.make_population("macaque-1", n_units=20_000, size_mm=5, seed=1)
 
 
 @pytest.fixture(scope="module")

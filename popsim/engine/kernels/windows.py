@@ -34,13 +34,10 @@ REACH = 3.8  # sigmas
 GROUP = 4 * LANES  # pictures
 _HALF_LOG2_E = 0.5 / math.log(2)
 
-# Waves are in radians per degree along the window's axes. `real` and `imaginary` multiply the result.
+# Waves are in radians per degree along the window's axes. A 2 x 2 `matrix` multiplies the result's two parts.
 WINDOW = np.dtype(
-    [
-        (name, np.float32)
-        for name in ("x", "y", "cos", "sin", "width", "length", "wave_u", "wave_v", "real", "imaginary")
-    ]
-    + [("level", np.int32), ("column", np.int32)]
+    [(name, np.float32) for name in ("x", "y", "cos", "sin", "width", "length", "wave_u", "wave_v")]
+    + [("matrix", np.float32, (2, 2)), ("level", np.int32), ("column", np.int32)]
 )
 
 
@@ -161,11 +158,11 @@ def _read_window(
             _sum_group(own, points, count, True, sums, group * GROUP)
         else:
             _sum_group(own, points, count, False, sums, group * GROUP)
-    cos, sin = splat(window.real * gain / area), splat(window.imaginary * gain / area)
+    matrix, scale = window.matrix, splat(gain / area)
     for at in range(0, sums.shape[1], LANES):
-        along, across = load_at(sums[0], at), load_at(sums[1], at)
-        store_at(sums[0], at, flushed(cos * along - sin * across))
-        store_at(sums[1], at, flushed(sin * along + cos * across))
+        real, imaginary = scale * load_at(sums[0], at), scale * load_at(sums[1], at)
+        for part in range(2):
+            store_at(sums[part], at, flushed(matrix[part, 0] * real + matrix[part, 1] * imaginary))
 
 
 def _read_levels(

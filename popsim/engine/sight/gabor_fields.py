@@ -43,9 +43,11 @@ def windows_and_carrier(fields: Gabors) -> tuple[Windows, Wave]:
     return Windows(*fields[:6]), (-math.tau * fields.frequency_cpd, np.zeros_like(fields.frequency_cpd))
 
 
-def _amplitude(bank: "WeightBank", eye: str) -> NDArray:
+def _factors(bank: "WeightBank", eye: str) -> tuple[NDArray, NDArray]:
+    """From the real and the imaginary part of a window's integral to the drive."""
     fields = bank.gabors(eye)
-    return bank.drive_gain[eye] / (1 - fields.offset**2) * rotor(-fields.phase)
+    turned, (even, odd) = 2 * bank.drive_gain[eye] * rotor(-fields.phase), fields.gains
+    return turned * even, turned * 1j * odd
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class _FrameDrive(View):
                 if eye not in bank.pyramids:
                     bank.pyramids[eye] = Pyramid(
                         *windows_and_carrier(bank.gabors(eye)),
-                        factor=2 * _amplitude(bank, eye),
+                        factors=_factors(bank, eye),
                         columns=bank.slots,
                         balanced=True,
                     )
@@ -124,8 +126,9 @@ class _GratingDrive(View):
                 grating.wave_x * fields.x_deg + grating.wave_y * fields.y_deg + grating.phase_at_origin
             )
             first, second = first * at_field, second * at_field.conj()
-        amplitude = _amplitude(bank, view.eye)
-        of_real, of_imaginary = amplitude * (first + second), 1j * amplitude * (first - second)
+        even, odd = _factors(bank, view.eye)
+        integrals = (first + second) / 2, 0.5j * (first - second)  # with z = 1 and with z = i
+        of_real, of_imaginary = (even * each.real + odd * each.imag for each in integrals)
         bank.write(view, [of_real.real, of_imaginary.real, of_real.imag, of_imaginary.imag])
 
 

@@ -38,7 +38,8 @@ def grid_steps_deg(windows: Windows, wave: Wave) -> NDArray:
 class Pyramid:
     """Grids that cover the windows. They are fixed on the screen, and suit pictures of any place and size.
 
-    Each integral is multiplied by `factor`. A `balanced` wave has its mean under the window taken away.
+    The result is `factors` times an integral's real and imaginary part. A `balanced` wave has its mean
+    under the window taken away.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Pyramid:
         windows: Windows,
         wave: Wave | None = None,
         *,
-        factor: NDArray | float = 1.0,
+        factors: tuple[NDArray | complex, NDArray | complex] = (1, 1j),
         columns: NDArray | None = None,
         balanced: bool = False,
     ) -> None:
@@ -79,11 +80,14 @@ class Pyramid:
         self._levels["start"], self._n_points = sizes.cumsum() - sizes, int(sizes.sum())
 
         self._windows = np.empty(count, WINDOW)
-        values = (*windows, *wave, np.real(factor), np.imag(factor), level)
-        for name, each in zip(
-            WINDOW.names or (), (*values, np.arange(count) if columns is None else columns), strict=True
-        ):
-            self._windows[name] = each
+        for name, values in zip(WINDOW.names or (), (*windows, *wave), strict=False):
+            self._windows[name] = values
+        of_real, of_imaginary = factors
+        matrix = self._windows["matrix"]
+        matrix[:, 0, 0], matrix[:, 0, 1] = np.real(of_real), np.real(of_imaginary)
+        matrix[:, 1, 0], matrix[:, 1, 1] = np.imag(of_real), np.imag(of_imaginary)
+        self._windows["level"] = level
+        self._windows["column"] = np.arange(count) if columns is None else columns
         work = np.cumsum(spans[0] * spans[1])
         self._tasks = np.split(self._windows, work.searchsorted(np.arange(0, work[-1], _POINTS_PER_TASK)[1:]))
 
