@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         TimeCourse,
         WhiteNoise,
     )
+    from popsim.tuning import measure_tuning
     from popsim.validation.report import validate
 
 __all__ = [
@@ -74,6 +75,7 @@ __all__ = [
     "load",
     "load_spec",
     "make_population",
+    "measure_tuning",
     "models",
     "open_runs",
     "plots",
@@ -120,6 +122,7 @@ _HOMES = {
         "TimeCourse",
         "WhiteNoise",
     ],
+    "tuning": ["measure_tuning"],
     "validation.report": ["validate"],
 }
 

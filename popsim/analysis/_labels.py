@@ -1,6 +1,7 @@
 """Reading the labels that the analyses rely on: time bins and the two eyes' contrasts."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
 
 import numpy as np
@@ -113,16 +114,20 @@ def take(values: NDArray, index: NDArray) -> NDArray:
 def peak(centres: Floats, values: Floats, interpolate: bool) -> tuple[NDArray[np.intp], Floats]:
     """Each trace's largest sample, and its time: the vertex of a parabola through it and its neighbours."""
     index = values.argmax(axis=-1)
-    time = centres[index]
-    if interpolate:
-        before, after = np.maximum(index - 1, 0), np.minimum(index + 1, centres.size - 1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            rise = (take(values, index) - take(values, before)) / (time - centres[before])
-            fall = (take(values, index) - take(values, after)) / (centres[after] - time)
-            # A parabola's slope is linear, and equals each chord's slope at the chord's middle.
-            vertex = (centres[before] + time + (centres[after] - centres[before]) * rise / (rise + fall)) / 2
-        time = np.where(np.isfinite(vertex), vertex, time)
-    return index, time
+    if not interpolate:
+        return index, centres[index]
+    near = np.maximum(index - 1, 0), index, np.minimum(index + 1, centres.size - 1)
+    return index, vertex([centres[each] for each in near], [take(values, each) for each in near])
+
+
+def vertex(places: Iterable[Floats], heights: Iterable[Floats]) -> Floats:
+    """Where a parabola through three points turns; the middle point's place if there is no such parabola."""
+    (before, middle, after), (first, second, third) = places, heights
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rise, fall = (second - first) / (middle - before), (second - third) / (after - middle)
+        # A parabola's slope is linear, and equals each chord's slope at the chord's middle.
+        turn = (before + middle + (after - before) * rise / (rise + fall)) / 2
+    return np.where(np.isfinite(turn), turn, middle)
 
 
 def zero_crossing(centres: Floats, values: Floats, index: NDArray[np.intp]) -> Floats:

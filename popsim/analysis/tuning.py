@@ -1,37 +1,32 @@
-"""Tuning for size and orientation, read straight off the curve with no model.
+"""Tuning for size, orientation and direction, read straight off the curve with no model.
 
 Each function takes baseline-subtracted responses and keeps the dimensions that it does not name. A curve
 that holds a NaN, or never rises above 0 by more than noise could, gives NaN. `standard_error` is that of
 each response. Give it for a recording: without it the noise is judged from the curve, which is short.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from popsim.analysis import _labels
-from popsim.analysis._labels import LABEL_DECIMALS, Floats
-from popsim.analysis._noise import StandardError, noise_ceiling, opened_at_trough
-from popsim.analysis._reasons import IN_NOISE, MISSING, Reasons, withhold
-from popsim.errors import InputError
+from popsim.analysis._curves import AT_END, ROUNDING, UNTUNED, Tuning, read_tuning
+from popsim.analysis._labels import Floats
+from popsim.analysis._noise import StandardError
+from popsim.analysis._reasons import withhold
 
-__all__ = ["orientation_bandwidth", "orientation_selectivity", "summation_size", "surround_suppression"]
+__all__ = [
+    "best_direction",
+    "direction_index",
+    "orientation_bandwidth",
+    "orientation_selectivity",
+    "summation_size",
+    "surround_suppression",
+]
 
 FEWEST_SIZES = 3
 FEWEST_ORIENTATIONS = 4
 _NEARLY_PEAK = 0.95
-_UNTUNED = "the responses differ by no more than noise could make them; average more trials"
 _PART_OF_CIRCLE = "the orientations span too little of the circle"
-
-
-class _Tuning(NamedTuple):
-    rest: xr.DataArray  # labels the other dimensions
-    levels: Floats  # the distinct sizes or orientations, in order
-    curves: Floats  # over them, with peaks of 1
-    faults: Reasons
-    flat: NDArray[np.bool_]  # as far as the noise lets one tell
 
 
 def surround_suppression(
@@ -59,7 +54,7 @@ def summation_size(
     first = (curves >= _NEARLY_PEAK).argmax(axis=-1)
     size = np.where(first > 0, _labels.zero_crossing(sizes, curves - _NEARLY_PEAK, first), sizes[0])
     result = _labels.described(rest.copy(data=size), "summation_size_deg", "summation size", "deg")
-    return withhold(result, {**faults, _UNTUNED: flat})
+    return withhold(result, {**faults, UNTUNED: flat})
 
 
 def orientation_bandwidth(
@@ -94,7 +89,7 @@ def orientation_bandwidth(
     width = np.where(np.isnan(flanks).any(axis=0), np.fmax(*flanks), np.mean(flanks, axis=0))
     width = np.minimum(width, 90)
     result = _labels.described(rest.copy(data=width), "bandwidth_deg", "half-width at half-height", "deg")
-    return withhold(result, {**faults, _UNTUNED: flat & (width < 90)}, _PART_OF_CIRCLE)
+    return withhold(result, {**faults, UNTUNED: flat & (width < 90)}, _PART_OF_CIRCLE)
 
 
 def orientation_selectivity(
@@ -118,41 +113,58 @@ def orientation_selectivity(
     return withhold(result, faults, _PART_OF_CIRCLE)
 
 
+def best_direction(
+    data: xr.DataArray, dim: str = "direction_deg", *, standard_error: StandardError = None
+) -> xr.DataArray:
+    """The peak, from 0 to 360 degrees, of a parabola through the largest response and its two neighbours.
+
+    It is NaN if the directions span only part of the circle, and the largest response is at an end.
+
+    >>> curve = xr.DataArray([30.0, 0.0, 0.0, 30.0], {"direction_deg": [0, 90, 180, 270]})
+    >>> float(best_direction(curve))
+    315.0
+    """
+    rest, angles, curves, faults, flat = read_tuning(
+        data, dim, standard_error, FEWEST_ORIENTATIONS, period=360
+    )
+    around = np.concatenate([angles[-1:] - 360, angles, angles[:1] + 360])
+    near = np.nan_to_num(curves).argmax(axis=-1)[..., None] + np.arange(3)
+    heights = np.take_along_axis(curves, (near - 1) % angles.size, axis=-1)
+    best = _labels.vertex(np.moveaxis(around[near], -1, 0), np.moveaxis(heights, -1, 0))
+    result = _labels.described(rest.copy(data=best % 360), "best_direction_deg", "best direction", "deg")
+    at_end = np.diff(around[near]).max(axis=-1) > _widest_step(angles)
+    untuned = flat | (np.ptp(curves, axis=-1) < ROUNDING)
+    return withhold(result, {**faults, UNTUNED: untuned, AT_END: at_end})
+
+
+def direction_index(
+    data: xr.DataArray, dim: str = "direction_deg", *, standard_error: StandardError = None
+) -> xr.DataArray:
+    """1 - response to the opposite direction / largest response.
+
+    It is 0 if both ways work alike, 1 if the opposite does nothing, and above 1 if that suppresses.
+
+    >>> float(direction_index(xr.DataArray([40.0, 10.0], {"direction_deg": [90, 270]})))
+    0.75
+    """
+    rest, angles, curves, faults, _ = read_tuning(data, dim, standard_error, 2, period=360)
+    opposite = np.abs((angles - angles[:, None]) % 360 - 180) < 1e-3
+    best = np.nan_to_num(curves).argmax(axis=-1)
+    index = np.where(
+        opposite.any(axis=1)[best], 1 - _labels.take(curves, opposite.argmax(axis=1)[best]), np.nan
+    )
+    result = _labels.described(rest.copy(data=index), "direction_index", "direction index")
+    return withhold(result, faults, "the opposite of the best direction was not shown")
+
+
 def _widest_step(angles: Floats) -> float:
     """A gap beyond this is a part of the circle that was left out, not a step."""
     return max(45.0, 2 * float(np.median(np.diff(angles))))
 
 
-def _sizes(data: xr.DataArray, dim: str, standard_error: StandardError) -> _Tuning:
-    _labels.require(data, dim)
-    return _curves(data, dim, _labels.labels(data, dim), standard_error, circular=False)
+def _sizes(data: xr.DataArray, dim: str, standard_error: StandardError) -> Tuning:
+    return read_tuning(data, dim, standard_error, FEWEST_SIZES)
 
 
-def _orientations(data: xr.DataArray, dim: str, standard_error: StandardError) -> _Tuning:
-    _labels.require(data, dim)
-    angles = _labels.labels(data, dim).round(LABEL_DECIMALS) % 180
-    return _curves(data, dim, angles, standard_error, circular=True)
-
-
-def _curves(
-    data: xr.DataArray, dim: str, labels: Floats, standard_error: StandardError, *, circular: bool
-) -> _Tuning:
-    fewest = FEWEST_ORIENTATIONS if circular else FEWEST_SIZES
-    levels, place = np.unique(labels.round(LABEL_DECIMALS), return_inverse=True)
-    if levels.size < fewest:
-        raise InputError(f"{dim}: needs at least {fewest} different values, but has {levels.size}")
-    repeats = place[:, None] == np.arange(levels.size)
-    curves = data.transpose(..., dim).values.astype(np.float64) @ (repeats / repeats.sum(axis=0))
-    peak = curves.max(axis=-1)
-    rest = _labels.without(data, (dim,), peak)
-    samples = opened_at_trough(curves) if circular else curves
-    ceiling = noise_ceiling(samples, rest, standard_error, evoked=True)
-    # Any response may be the lowest, and a difference of two is noisier than either.
-    widest = np.sqrt(2) * noise_ceiling(samples, rest, standard_error, n_curves=levels.size)
-    faults = {
-        MISSING: np.isnan(peak),
-        "the response never rises above 0": peak <= 0,
-        IN_NOISE: peak < ceiling,
-    }
-    scaled = curves / np.where(peak > 0, peak, np.nan)[..., None]
-    return _Tuning(rest, levels, scaled, faults, np.ptp(curves, axis=-1) < widest)
+def _orientations(data: xr.DataArray, dim: str, standard_error: StandardError) -> Tuning:
+    return read_tuning(data, dim, standard_error, FEWEST_ORIENTATIONS, period=180)

@@ -5,6 +5,7 @@ from popsim.plots.fits import plot_fits
 from popsim.plots.report import save_report
 from popsim.plots.style import LAYER_COLOURS, PALETTE, new_figure, save_figure
 from popsim.plots.summary import plot_summary
+from popsim.plots.tuning import plot_tuning
 
 __all__ = [
     "LAYER_COLOURS",
@@ -13,6 +14,7 @@ __all__ = [
     "plot_comparison",
     "plot_fits",
     "plot_summary",
+    "plot_tuning",
     "save_figure",
     "save_report",
 ]

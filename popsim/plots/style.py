@@ -1,11 +1,15 @@
 """The look that all figures share, and how they are saved."""
 
 import io
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from popsim.io.atomic import atomic_path
 from popsim.io.paths import expanded
@@ -39,6 +43,15 @@ def with_units(name: str, units: str | None) -> str:
     if not units or units == "1":
         return name
     return f"{name} ({_TYPESET.get(units, units)})"
+
+
+def in_octaves(axes: Axes, levels: Sequence[float] | NDArray) -> None:
+    """A logarithmic x axis that spans `levels`, with a few powers of 2 written as plain numbers."""
+    axes.set_xscale("log", base=2)
+    powers = range(math.floor(math.log2(min(levels))), math.ceil(math.log2(max(levels))) + 1)
+    ticks = [2.0**power for power in powers if power % math.ceil(len(powers) / 4) == 0]
+    axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"1/{1 / tick:g}" for tick in ticks])
+    axes.minorticks_off()
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> Path:
