@@ -151,7 +151,7 @@ def direction_index(
     opposite = np.abs((angles - angles[:, None]) % 360 - 180) < 1e-3
     best = np.nan_to_num(curves).argmax(axis=-1)
     index = np.where(
-        opposite.any(axis=1)[best], 1 - _labels.take(curves, opposite.argmax(axis=1)[best]), np.nan
+        opposite[best].any(axis=-1), 1 - _labels.take(curves, opposite.argmax(axis=1)[best]), np.nan
     )
     result = _labels.described(rest.copy(data=index), "direction_index", "direction index")
     return withhold(result, faults, "the opposite of the best direction was not shown")

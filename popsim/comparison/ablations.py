@@ -7,21 +7,28 @@ import xarray as xr
 
 from popsim.comparison.design import Design
 from popsim.comparison.experiment import Experiment
-from popsim.comparison.homogenize import PREFERENCES, Edits, edited, with_same_pools, without_spread
+from popsim.comparison.homogenize import (
+    NOT_PREFERENCES,
+    PREFERENCES,
+    Edits,
+    edited,
+    with_preferences,
+    with_same_pools,
+    without_spread,
+)
 from popsim.comparison.intervals import level_means
 from popsim.comparison.levels import SIGNALS, UNPOOLED, joined, potential_level, recorded_levels
 from popsim.comparison.measures import measure
 from popsim.errors import DivergenceError, InputError, suggest
-from popsim.population.parameters import UNIT_PARAMETERS
+from popsim.stimuli.components import Component
+from popsim.stimuli.films import Film
 
 EVERYTHING = "all_sources"
 _SCATTER = ("rf_offset_x_deg", "rf_offset_y_deg")
-_SPREADS = [name for name in UNIT_PARAMETERS if name not in (*PREFERENCES, *_SCATTER, "baseline_hz")]
+_SPREADS = [name for name in NOT_PREFERENCES if name not in (*_SCATTER, "baseline_hz")]
 SOURCES = {
     "eye_mixing": "mixed eye preferences",
-    "orientation_mixing": "mixed orientation preferences",
-    "phase_mixing": "mixed phase preferences",
-    "direction_mixing": "mixed direction preferences",
+    **{f"{kind}_mixing": f"mixed {kind} preferences" for kind in PREFERENCES},
     "rf_scatter": "receptive-field scatter",
     "spike_nonlinearity": "spike nonlinearity",
     **{f"spread_{name}": f"spread of {name} within layers" for name in _SPREADS},
@@ -46,26 +53,36 @@ def sources_present(experiment: Experiment, preferences: Mapping[str, float]) ->
     """The edits that remove each source. One that is absent, or that the stimulus cannot reveal, has none."""
     units, dominance = experiment.units, experiment.units["ocular_dominance"]
     majority = 1 if dominance.mean() >= 0 else -1
-    alike = {name: np.full(len(units), value) for name, value in preferences.items() if np.ptp(units[name])}
+    alike = {name: value for name, value in preferences.items() if np.ptp(units[name])}
     sources: dict[str, Edits] = {
         "eye_mixing": {"ocular_dominance": majority * np.abs(dominance)},
         "rf_scatter": {name: without_spread(units, name) for name in _SCATTER},
         "spike_nonlinearity": {"exponent": np.ones(len(units)), "refractory_ms": np.zeros(len(units))},
     }
-    for kind, name in zip(("orientation", "phase", "direction"), PREFERENCES, strict=True):
-        sources[f"{kind}_mixing"] = {name: alike[name]} if name in alike else {}
+    for kind, names in PREFERENCES.items():
+        own = {name: alike[name] for name in names if name in alike}
+        sources[f"{kind}_mixing"] = with_preferences(experiment, {}, own)
     sources |= {f"spread_{name}": {name: without_spread(units, name)} for name in _SPREADS}
-    if not any(part.pattern.drifts for condition in experiment.conditions for part in condition.components):
-        del sources["direction_mixing"], sources["spread_direction_selectivity"]
+    if not any(_moves(part) for condition in experiment.conditions for part in condition.components):
+        del (
+            sources["direction_mixing"],
+            sources["spread_direction_selectivity"],
+            sources["spread_tau_direction_ms"],
+        )
 
     everything = {name: without_spread(units, name) for name in (*_SPREADS, *_SCATTER)}
     everything["ocular_dominance"] = majority * np.abs(everything["ocular_dominance"])
-    sources[EVERYTHING] = everything | alike | sources["spike_nonlinearity"]
+    sources[EVERYTHING] = with_preferences(experiment, everything, alike) | sources["spike_nonlinearity"]
     return {
         source: with_same_pools(experiment, edits, preferences) if edits.keys() & alike else edits
         for source, edits in sources.items()
         if any((values.astype(np.float32) != units[name]).any() for name, values in edits.items())
     }
+
+
+def _moves(part: Component) -> bool:
+    shape = part.pattern.envelope
+    return part.pattern.drifts or (isinstance(shape, Film) and shape.frame_ms < part.duration_ms)
 
 
 def ablate(

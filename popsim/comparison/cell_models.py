@@ -52,7 +52,7 @@ def predicted(fits: xr.Dataset, curve: xr.DataArray) -> xr.DataArray:
 
 
 def model_levels(curves: xr.Dataset, threads: int | None) -> xr.Dataset | None:
-    """The members with the model's curves in place of theirs. It has none for size, orientation or time."""
+    """The members with the model's curves in place of theirs. It has none for tuning or time."""
     if (chosen := published_model(curves)) is None:
         return None
     model, fitted = chosen

@@ -8,11 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim.analysis.disparity import FEWEST_DISPARITIES
+from popsim.analysis.frequency import FEWEST_FREQUENCIES
 from popsim.analysis.tuning import FEWEST_ORIENTATIONS, FEWEST_SIZES
 from popsim.stimuli.components import Condition
 
 SIZE_KEYS = ("diameter_deg", "sigma_deg")
 _ORIENTATION_KEYS = ("orientation_deg", "orientation_left_deg", "orientation_right_deg")
+_FREQUENCY_KEY = "spatial_frequency_cpd"
+_DISPARITY_KEYS = ("disparity_deg", "vertical_disparity_deg")
+_UNITS = {"deg": "deg", "cpd": "cycles/deg"}
 _EYE_KEYS = ("contrast_left", "contrast_right")
 _FEWEST_CONTRASTS = 3  # above 0
 
@@ -56,10 +61,16 @@ def read_design(conditions: Sequence[Condition], response: NDArray) -> Design:
     """Where a series is crossed with other keys, they are held at the values with the largest `response`."""
     finder = _Finder(conditions, response)
     series = finder.contrast_series()
-    series |= finder.tuning("size_tuning", "size_deg", SIZE_KEYS, FEWEST_SIZES, lambda size: size)
+    series |= finder.tuning("size_tuning", "size_deg", SIZE_KEYS, FEWEST_SIZES)
     series |= finder.tuning(
         "orientation_tuning", "orientation_deg", _ORIENTATION_KEYS, FEWEST_ORIENTATIONS, lambda deg: deg % 180
     )
+    series |= finder.tuning("frequency_tuning", _FREQUENCY_KEY, [_FREQUENCY_KEY], FEWEST_FREQUENCIES)
+    series |= finder.disparity_series()
+    if {"frequency_tuning", "disparity_tuning"} & series.keys():
+        finder.notes.append(
+            "A member whose curve is highest at an end of the range has no peak, and so no value."
+        )
     timed = max(shown_rows(conditions), key=lambda row: response[row])
     finder.note("Latency is timed", timed, ())
     onset_ms = conditions[timed].leading()[0].onset_ms
@@ -97,20 +108,52 @@ class _Finder:
             self.notes.append(f"{what} at {', '.join(held)}.")
 
     def tuning(
-        self, name: str, dim: str, keys: Sequence[str], fewest: int, identity: Callable[[float], float]
+        self,
+        name: str,
+        dim: str,
+        keys: Sequence[str],
+        fewest: int,
+        identity: Callable[[float], float] = float,
+        rank: Callable[[dict], float] = lambda labels: 0,
     ) -> dict[str, xr.DataArray]:
+        """The strongest of the series that have the least `rank`."""
         for key in keys:
-            for group in self.groups([key]):
+            for group in sorted(self.groups([key]), key=lambda each: rank(self.labels[min(each.values())])):
                 if len({identity(value) for (value,) in group}) >= fewest:
                     values, rows = zip(*sorted((value, row) for (value,), row in group.items()), strict=True)
                     words = name.replace("_", " ")
                     self.note(f"{words.capitalize()} is measured", rows[0], [key])
-                    about = {"units": "deg", "long_name": key.removesuffix("_deg").replace("_", " ")}
+                    setting, _, suffix = key.rpartition("_")
+                    about = {"units": _UNITS[suffix], "long_name": setting.replace("_", " ")}
                     coords = {dim: (dim, list(values), about)}
                     return {name: xr.DataArray(list(rows), coords, dim, attrs={"long_name": words})}
             if key in self.varied:
                 self.notes.append(f"{key} takes too few values for a tuning curve, which needs {fewest}.")
         return {}
+
+    def disparity_series(self) -> dict[str, xr.DataArray]:
+        """With the best-correlated dots, however weak their response, and with their negative if shown."""
+        series = self.tuning(
+            "disparity_tuning",
+            "disparity_deg",
+            _DISPARITY_KEYS,
+            FEWEST_DISPARITIES,
+            rank=lambda labels: -labels["correlation"],
+        )
+        if not series:
+            return {}
+        self.notes.append(
+            "Chance patterns in the dots roughen and deepen disparity tuning, most of all in single units. "
+            "Dynamic dots that last longer lessen this."
+        )
+        rows = series["disparity_tuning"]
+        negatives = [
+            self.labels[row] | {"correlation": -self.labels[row]["correlation"]} for row in rows.values
+        ]
+        if all(each["correlation"] < 0 and each in self.labels for each in negatives):
+            opposite = rows.copy(data=[self.labels.index(each) for each in negatives])
+            series["anticorrelated_tuning"] = opposite.assign_attrs(long_name="anticorrelated tuning")
+        return series
 
     def contrast_series(self) -> dict[str, xr.DataArray]:
         options = []

@@ -19,6 +19,7 @@ from popsim.instruments.probes import place_probes
 from popsim.limits import MAX_DURATION_MS
 from popsim.plan import make_plan
 from popsim.population.dataset import Units, read_units
+from popsim.population.fields import frequency_cpd
 from popsim.provenance import provenance
 from popsim.seeds import stream
 from popsim.simulation import population_of, simulate
@@ -32,7 +33,7 @@ _MOST_PIXELS = 200
 _PIXELS_A_SIDE = 60
 _FEWEST_PER_LAYER = 5
 _COVERED = 0.9  # of the contrast that the best-placed field sees
-_MATCHED_DEG = 22.5
+_MATCHED_DEG, _MATCHED_OCTAVES = 22.5, 0.5
 _TAIL_MS = 120.0
 _FINE_STEP_MS, _MOST_FINE_BINS = 5.0, 200
 
@@ -115,7 +116,9 @@ def set_up(spec: Spec, population: xr.Dataset | None, window_ms: tuple[float, fl
     settings = _time_bins(conditions, units, record, windows_ms) | camera | probes
     settings["pickup_mm"] = record.pickup_mm
     if record.units is None:
-        recorded = _driven_units(units, target, record.max_units or _MOST_UNITS, spec.seed)
+        recorded = _driven_units(
+            units, target, shown_frequencies(shown), record.max_units or _MOST_UNITS, spec.seed
+        )
     else:
         recorded = choose_units(record, units, [target], spec.seed)
     # The camera is centred on the first test that has contrast, or else on the first of all.
@@ -132,21 +135,31 @@ def coverage(units: Units, target: Pattern, x_deg: NDArray, y_deg: NDArray) -> N
     return target.envelope.seen_by(x_deg, y_deg, np.full(len(x_deg), np.median(units["rf_sigma_deg"])))
 
 
+def shown_frequencies(shown: Sequence[Condition]) -> list[float]:
+    """Those of the tests, in order; none if some test is a film or is at each unit's own frequency."""
+    frequencies = {_pattern(condition).frequency_cpd or 0.0 for condition in shown}
+    return sorted(frequencies) if all(frequencies) else []
+
+
+def _pattern(condition: Condition) -> Pattern:
+    return next(part for part in (*condition.leading(), *condition.components) if part.contrast).pattern
+
+
 def _target(shown: Sequence[Condition], record: Record) -> Pattern:
-    """The first stimulus shown, at its smallest size: size tuning needs fields centred on that."""
+    """The first stimulus shown, at its smallest size: size tuning needs fields centred on that.
 
-    def pattern(condition: Condition) -> Pattern:
-        return next(part for part in (*condition.leading(), *condition.components) if part.contrast).pattern
-
-    first = pattern(shown[0])
+    A series of frequencies is aimed at none of them.
+    """
+    first = _pattern(shown[0])
 
     def size(condition: Condition) -> float:
-        envelope = pattern(condition).envelope
+        envelope = _pattern(condition).envelope
         in_place = (envelope.x_deg, envelope.y_deg) == (first.envelope.x_deg, first.envelope.y_deg)
         return min(condition.labels.get(key, math.inf) for key in SIZE_KEYS) if in_place else math.inf
 
     aim_deg = first.orientation_deg if record.probe_orientation_deg is None else record.probe_orientation_deg
-    return Pattern(pattern(min(shown, key=size)).envelope, aim_deg, first.drifts)
+    aim_cpd = first.frequency_cpd if first.is_film or len(shown_frequencies(shown)) == 1 else None
+    return Pattern(_pattern(min(shown, key=size)).envelope, aim_deg, first.drifts, aim_cpd)
 
 
 def _windows(conditions: Sequence[Condition], units: Units, given: tuple[float, float] | None) -> NDArray:
@@ -178,12 +191,20 @@ def _time_bins(
     return {"start_ms": float(start_ms - step_ms), "end_ms": float(end_ms), "step_ms": step_ms}
 
 
-def _driven_units(units: Units, target: Pattern, most: int, seed: int) -> NDArray:
-    """A random sample of the units whose field lies on the target and whose orientation is near its own."""
+def _driven_units(
+    units: Units, target: Pattern, frequencies_cpd: Sequence[float], most: int, seed: int
+) -> NDArray:
+    """A random sample of the units whose field lies on the target and suits its orientation and frequency."""
     seen = coverage(units, target, *units.visual_position_deg())
-    off_deg = np.abs((units["preferred_orientation_deg"] - target.orientation_deg + 90) % 180 - 90)
-    # Up to 1 passes both criteria. A layer with few such units gives its nearest misses too.
-    miss = np.maximum((1 - seen / max(seen.max(), 1e-300)) / (1 - _COVERED), off_deg / _MATCHED_DEG)
+    # Up to 1 passes every criterion. A layer with few such units gives its nearest misses too.
+    miss = (1 - seen / max(seen.max(), 1e-300)) / (1 - _COVERED)
+    if not target.is_film:
+        off_deg = np.abs((units["preferred_orientation_deg"] - target.orientation_deg + 90) % 180 - 90)
+        miss = np.maximum(miss, off_deg / _MATCHED_DEG)
+    if frequencies_cpd:
+        own = frequency_cpd(units)
+        off_octaves = np.abs(np.log2(own / own.clip(frequencies_cpd[0], frequencies_cpd[-1])))
+        miss = np.maximum(miss, off_octaves / _MATCHED_OCTAVES)
     chosen = np.zeros(len(units), bool)
     for layer in np.unique(units.layer):
         own = units.layer == layer

@@ -7,15 +7,25 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim.comparison.experiment import Experiment, coverage
-from popsim.engine.sight.energy_fields import orientation_tuning
+from popsim.comparison.design import shown_rows
+from popsim.comparison.experiment import Experiment, coverage, shown_frequencies
+from popsim.engine.sight.products import phase_direction
+from popsim.instruments.electrodes import preference
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, UNIT_PARAMETERS
 
 Edits = dict[str, NDArray]
 
 # What a cell prefers. A population covers every value of these, so their mean over it says nothing.
-PREFERENCES = ("preferred_orientation_deg", "preferred_phase_deg", "preferred_direction")
+PREFERENCES = {
+    "orientation": ("preferred_orientation_deg",),
+    "phase": ("preferred_phase_deg",),
+    "direction": ("preferred_direction",),
+    "frequency": ("preferred_frequency_cpd",),
+    "disparity": ("position_disparity_x_deg", "position_disparity_y_deg"),
+}
+NOT_PREFERENCES = [name for name in UNIT_PARAMETERS if not any(name in each for each in PREFERENCES.values())]
+_SIGMA = UNIT_PARAMETERS["rf_sigma_deg"]
 _NO_DIRECTION = 0.2  # the length of a mean unit vector below which angles have no mean to speak of
 
 
@@ -24,8 +34,11 @@ def edited(population: xr.Dataset, edits: Mapping[str, NDArray]) -> xr.Dataset:
 
 
 def without_spread(units: Units, name: str) -> NDArray:
-    """Every unit at its layer's mean. Each keeps its dominant eye, and gets the mean size of dominance."""
-    values = units[name].astype(float)
+    """Every unit at its layer's mean. Each keeps its dominant eye, and gets the mean size of dominance.
+
+    A field keeps its frequency, and gets the size that holds the mean number of cycles.
+    """
+    values, frequency = units[name].astype(float), units["preferred_frequency_cpd"]
     result = np.empty(len(units))
     for layer in np.unique(units.layer):
         own = units.layer == layer
@@ -37,12 +50,22 @@ def without_spread(units: Units, name: str) -> NDArray:
             result[own] = _mean_angle(values[own], np.ones(own.sum()), 360, otherwise=0)
         else:
             result[own] = values[own].mean()
+        if name == "rf_sigma_deg" and (tuned := own & (frequency > 0)).any():
+            cycles = values[tuned] * frequency[tuned]
+            alike = np.ptp(cycles) < 1e-5 * cycles.mean()  # but for rounding
+            sigma_deg = (cycles.mean() / frequency[tuned]).clip(_SIGMA.low, _SIGMA.high)
+            result[tuned] = values[tuned] if alike else sigma_deg
     return result
 
 
 def typical_preferences(experiment: Experiment, response: NDArray) -> dict[str, float]:
     """The preferences of the recorded units, each weighing as much as its `response`."""
-    orientation, phase, direction = (experiment.units[name][experiment.recorded] for name in PREFERENCES)
+    units, recorded = experiment.units, experiment.recorded
+    orientation, direction, frequency = (
+        units[name][recorded]
+        for name in ("preferred_orientation_deg", "preferred_direction", "preferred_frequency_cpd")
+    )
+    phase = (units["preferred_phase_deg"] - _phase_at_field(experiment, units))[recorded]
     weights = np.maximum(response, 0) + 1e-30
     aim_deg = experiment.target.orientation_deg
     mean_deg = _mean_angle(orientation, weights, 180, otherwise=aim_deg % 180)
@@ -52,7 +75,51 @@ def typical_preferences(experiment: Experiment, response: NDArray) -> dict[str, 
         sense * phase, weights, 360, otherwise=float((sense * phase)[weights.argmax()])
     )
     way = 1 if (sense * direction) @ weights >= 0 else -1
-    return dict(zip(PREFERENCES, (mean_deg, mean_phase_deg, way * np.abs(direction).mean()), strict=True))
+    found = {
+        name: float(np.average(units[name][recorded], weights=weights)) for name in PREFERENCES["disparity"]
+    }
+    if (tuned := frequency > 0).any():
+        found["preferred_frequency_cpd"] = 2 ** np.average(np.log2(frequency[tuned]), weights=weights[tuned])
+    return found | {
+        "preferred_orientation_deg": mean_deg,
+        "preferred_phase_deg": mean_phase_deg,
+        "preferred_direction": way * np.abs(direction).mean(),
+    }
+
+
+def with_preferences(
+    experiment: Experiment,
+    edits: Edits,
+    preferences: Mapping[str, float],
+    chosen: NDArray | slice = slice(None),
+) -> Edits:
+    """`edits`, with `preferences` given to the `chosen` units. A field's size follows its frequency."""
+    values, edits = experiment.units.values | edits, dict(edits)
+    for name, value in preferences.items():
+        edits[name] = values[name].astype(float)
+        edits[name][chosen] = value
+    if "preferred_frequency_cpd" in preferences:
+        before, after = values["preferred_frequency_cpd"], edits["preferred_frequency_cpd"]
+        after[before == 0] = 0
+        scale = np.divide(before, after, out=np.ones(len(after)), where=before > 0)
+        edits["rf_sigma_deg"] = (values["rf_sigma_deg"] * scale).clip(_SIGMA.low, _SIGMA.high)
+    if "preferred_phase_deg" in preferences:
+        units = replace(experiment.units, values=values | edits)
+        edits["preferred_phase_deg"][chosen] += _phase_at_field(experiment, units)[chosen]
+    return edits
+
+
+def _phase_at_field(experiment: Experiment, units: Units) -> NDArray:
+    """How far a grating's phase at each field leads that at its centre, as the unit counts phase."""
+    target = experiment.target
+    if not target.frequency_cpd:
+        return np.zeros(len(units))
+    (x_deg, y_deg), (along_x, along_y) = units.visual_position_deg(), phase_direction(target)
+    across_deg = (x_deg - target.envelope.x_deg) * along_x + (y_deg - target.envelope.y_deg) * along_y
+    sense = np.where(
+        np.cos(np.radians(units["preferred_orientation_deg"] - target.orientation_deg)) < 0, -1, 1
+    )
+    return 360 * (sense * target.frequency_cpd * across_deg % 1)
 
 
 def with_same_pools(experiment: Experiment, edits: Edits, preferences: Mapping[str, float]) -> Edits:
@@ -61,14 +128,23 @@ def with_same_pools(experiment: Experiment, edits: Edits, preferences: Mapping[s
     Otherwise the stimulus would suit every unit at once, and the circuit would be tested at another operating
     point, or run away. Each layer's activity is taken to follow its afferent tuning.
     """
-    units = experiment.units
+    units, target = experiment.units, experiment.target
+    suited = replace(target, orientation_deg=preferences["preferred_orientation_deg"])
+    is_series = (
+        len(shown_frequencies([experiment.conditions[row] for row in shown_rows(experiment.conditions)])) > 1
+    )
+    if is_series and not target.is_film:
+        suited = replace(suited, frequency_cpd=preferences.get("preferred_frequency_cpd"))
     pooled: list[NDArray] = []
     fed: list[NDArray] = []
     for values in (units.values, units.values | edits):
         turn = np.radians(values["preferred_orientation_deg"] - preferences["preferred_orientation_deg"])
-        drive = orientation_tuning(replace(units, values=values), preferences["preferred_orientation_deg"])
-        if not experiment.target.drifts:
-            phase_deg = np.sign(np.cos(turn)) * values["preferred_phase_deg"]
+        drive = preference(own := replace(units, values=values), suited)
+        # Under a film, or a series of frequencies, fields in different places are never in phase.
+        if not (target.drifts or target.is_film or is_series):
+            phase_deg = np.sign(np.cos(turn)) * (
+                values["preferred_phase_deg"] - _phase_at_field(experiment, own)
+            )
             match = np.cos(np.radians(phase_deg - preferences["preferred_phase_deg"]))
             drive = drive * np.maximum(match, values["complexity"])
         sums = [
@@ -91,7 +167,7 @@ def typical_cells(experiment: Experiment, preferences: Mapping[str, float]) -> t
     others keep theirs: were all tuned alike, the pools would be driven far harder than they are in cortex.
     """
     units, recorded = experiment.units, experiment.recorded
-    edits = {name: without_spread(units, name) for name in UNIT_PARAMETERS if name not in PREFERENCES}
+    edits = {name: without_spread(units, name) for name in NOT_PREFERENCES}
     x_deg, y_deg = (
         (position - units[f"rf_offset_{axis}_deg"] + edits[f"rf_offset_{axis}_deg"])[recorded]
         for axis, position in zip("xy", units.visual_position_deg(), strict=True)
@@ -103,9 +179,7 @@ def typical_cells(experiment: Experiment, preferences: Mapping[str, float]) -> t
     stand_ins = np.empty_like(recorded)
     for kind in np.unique(kinds):
         stand_ins[kinds == kind] = recorded[np.where(kinds == kind, merit, -np.inf).argmax()]
-    for name, value in preferences.items():
-        edits[name] = units[name].copy()
-        edits[name][stand_ins] = value
+    edits = with_preferences(experiment, edits, preferences, np.unique(stand_ins))
     return edited(experiment.population, edits), stand_ins
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from popsim.analysis import tuning
+from popsim.analysis import disparity, frequency, tuning
 from popsim.analysis.binocular import additivity
 from popsim.analysis.dominance import mitchell_index
 from popsim.analysis.latency import half_height_latencies
@@ -37,6 +37,12 @@ MEASURES = {
     "summation_size_deg": Measure("summation size", "deg", 0.005, 0),
     "bandwidth_deg": Measure("orientation half-width", "deg", 0.2, 0, 90),
     "orientation_selectivity": Measure("orientation selectivity", "1", 0.002, 0, 1),
+    "peak_frequency_cpd": Measure("peak spatial frequency", "cycles/deg", 0.005, 0),
+    "bandwidth_octaves": Measure("frequency bandwidth", "octaves", 0.005, 0),
+    "best_disparity_deg": Measure("best disparity", "deg", 0.002),
+    "disparity_depth": Measure("depth of disparity tuning", "1", 0.002, 0, 1),
+    "anticorrelated_slope": Measure("anticorrelated slope", "1", 0.005),
+    "amplitude_ratio": Measure("anticorrelated amplitude ratio", "1", 0.005, 0),
     "onset_ms": Measure("onset latency", "ms", 0.1),
     "offset_ms": Measure("offset latency", "ms", 0.1),
 }
@@ -118,3 +124,14 @@ def _tuning(curves: xr.Dataset) -> Found:
             "orientation_selectivity",
             tuning.orientation_selectivity(curves["orientation_tuning"], standard_error=0),
         )
+    if "frequency_tuning" in curves:
+        yield "peak_frequency_cpd", frequency.peak_frequency(curves["frequency_tuning"], standard_error=0)
+        yield "bandwidth_octaves", frequency.frequency_bandwidth(curves["frequency_tuning"], standard_error=0)
+    if "disparity_tuning" in curves:
+        yield "best_disparity_deg", disparity.best_disparity(curves["disparity_tuning"], standard_error=0)
+        yield "disparity_depth", disparity.disparity_depth(curves["disparity_tuning"], standard_error=0)
+    if "anticorrelated_tuning" in curves:
+        found = disparity.anticorrelation(
+            curves["disparity_tuning"], curves["anticorrelated_tuning"], standard_error=0
+        )
+        yield from ((str(name), each) for name, each in found.items())

@@ -67,11 +67,12 @@ def radius_text(found: xr.Dataset) -> str:
 
 def as_text(comparison: xr.Dataset) -> str:
     levels = in_reading_order(["typical", *UNPOOLED, *UNPOOLED.values()])
-    lines = [f"{'':32}" + "".join(f"{level:>9}  " for level in levels)]
+    width = max([32, *(len(label_of(found)) for found in each_measure(comparison))])
+    lines = [" " * width + "".join(f"{level:>9}  " for level in levels)]
     for found in each_measure(comparison):
         cells = (found.sel(level=level) for level in levels)
         row = "".join(f"{number(cell['estimate'], found):>9}{marks(cell):2}" for cell in cells)
-        lines.append(f"{label_of(found):32}{row}")
+        lines.append(f"{label_of(found):{width}}{row}")
     lines.append(MARKS)
     if "best_rule" in comparison:
         lines += [f"Best binocular rule, {level}: {best_rule(comparison, level)}" for level in levels]

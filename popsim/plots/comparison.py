@@ -16,7 +16,17 @@ from popsim.comparison.stored import up_to_date
 from popsim.comparison.table import each_measure, label_of
 from popsim.errors import InputError, suggest
 from popsim.plots.comparison_grids import ablation_figure, power_figure
-from popsim.plots.style import BLACK, GREEN, LAYER_COLOURS, PURPLE, SKY, VERMILION, new_figure, with_units
+from popsim.plots.style import (
+    BLACK,
+    GREEN,
+    LAYER_COLOURS,
+    PURPLE,
+    SKY,
+    VERMILION,
+    in_octaves,
+    new_figure,
+    with_units,
+)
 
 Part = Literal["curves", "measures", "ablations", "pooling", "power"]
 NEEDS = {
@@ -33,7 +43,16 @@ _LEVEL_STYLES = {
     "potential": (GREEN, (0, (6, 1))),
     "imaging": (VERMILION, "-."),
 }
-_CURVES = ("contrast_response", "binocular_response", "size_tuning", "orientation_tuning", "time_course")
+_CURVES = (
+    "contrast_response",
+    "binocular_response",
+    "size_tuning",
+    "orientation_tuning",
+    "frequency_tuning",
+    "disparity_tuning",
+    "anticorrelated_tuning",
+    "time_course",
+)
 _SHORT_NAMES = {"unit": "units", "mua": "sites", "imaging": "pixels"}
 _SHORT_NAMES |= {f"model_{level}": f"fit to {name}" for level, name in _SHORT_NAMES.items()}
 _GREY = "#c4c4c4"
@@ -85,12 +104,19 @@ def _curves(comparison: xr.Dataset) -> Figure:
             _draw_eyes(axes, curve)
             continue
         along = curve[curve.dims[1]]
-        peak = np.fmax.reduce(curve.values, axis=1, keepdims=True)
+        # On the correlated curve's scale, so that the two amplitudes can be compared
+        inverse = name == "anticorrelated_tuning"
+        scale = comparison.get("disparity_tuning", curve) if inverse else curve
+        peak = np.fmax.reduce(scale.values, axis=1, keepdims=True)
         _draw_levels(axes, along.values, curve.values / np.where(peak > 0, peak, np.nan), curve)
         xlabel = with_units(along.attrs["long_name"], along.attrs["units"])
+        if name == "frequency_tuning":
+            in_octaves(axes, along.values)
         axes.update_datalim([(along.values[0], 0)])
         title = name.replace("_", " ").capitalize()
-        axes.set(title=title, xlabel=xlabel, ylabel="evoked response / its peak")
+        axes.set(
+            title=title, xlabel=xlabel, ylabel=f"evoked response / {'correlated' if inverse else 'its'} peak"
+        )
     handles = [
         Line2D([], [], color=c, ls=style, lw=2, label=LEVELS[level])
         for level, (c, style) in _LEVEL_STYLES.items()

@@ -23,7 +23,11 @@ _PANELS = {
     "phase_tuning": {"phase_modulation": "modulation {:.2f}"},
     "disparity_tuning": {"best_disparity_deg": "best {:.2f}" + _DEGREES, "disparity_depth": "depth {:.2f}"},
 }
-_TICKS = {"direction_deg": [0, 180, 360], "phase_deg": [-180, 0, 180], "contrast": [0, 0.5, 1]}
+_TICKS: dict[str, list[float]] = {
+    "direction_deg": [0, 180, 360],
+    "phase_deg": [-180, 0, 180],
+    "contrast": [0, 0.5, 1],
+}
 _PERIODIC = ("direction_deg", "phase_deg")
 _EYES = {"left": (BLUE, "--"), "right": (VERMILION, ":")}
 _GREY = "0.6"

@@ -1,6 +1,7 @@
 """The series that can be measured, and the labelled Dataset that receives them."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +23,7 @@ SERIES = {
 FREQUENCIES_CPD = 2 ** (np.arange(-16, 21) / 4)
 DIAMETERS_DEG = 2 ** (np.arange(-8, 10) / 2)
 # In mm of cortex, since fields grow as magnification falls. Steps are finest where most peaks lie.
-DISPARITIES_MM = 1.4 * np.sinh(np.linspace(-1.7, 1.7, 25))
+DISPARITIES_MM = 1.4 * np.sinh(np.linspace(-1.7, 1.7, 33))
 
 _AXES = {
     "direction_deg": ("direction of drift", "deg"),
@@ -56,7 +57,7 @@ _VARIABLES = {
 
 def empty_curves(rig: Rig, series: Collection[str], ranges: Mapping[str, NDArray]) -> xr.Dataset:
     """All NaN. `ranges` are the frequencies, diameters and disparities, by their dimensions."""
-    levels = {
+    levels: dict[str, Any] = {
         "direction_deg": DIRECTIONS_DEG,
         "cycle_deg": np.arange(BINS_PER_CYCLE) * 360 / BINS_PER_CYCLE,
         "contrast": [0, 0.015, 0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 1],

@@ -22,7 +22,7 @@ from popsim.tuning.protocol import grating_curves
 from popsim.tuning.rig import Rig
 
 _UNITS_PER_LAYER = 4
-_DISPARITIES_AT_ONCE = 5
+_DISPARITIES_AT_ONCE = 7
 _DOTS_MS_PER_UNIT = 5000.0  # that take about as long to simulate as one unit's gratings
 _ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 
@@ -59,7 +59,7 @@ def measure_tuning(
     frequencies_cpd: ArrayLike | None = None,
     diameters_deg: ArrayLike | None = None,
     disparities_deg: ArrayLike | None = None,
-    dots_ms: float = 2000.0,
+    dots_ms: float = 1000.0,
     seed: int = 0,
     engine: Engine | None = None,
     progress: bool = True,
@@ -85,7 +85,7 @@ def measure_tuning(
     diameters_deg
         For size tuning; by default from 1/16 to 23 deg, in halves of an octave.
     disparities_deg
-        By default 25, which span ±1.2 deg in the macaque and more where the magnification is lower.
+        By default 33, which span ±1.2 deg in the macaque and more where the magnification is lower.
     dots_ms, seed
         How long the dots are shown at each disparity, and which dots. Longer gives smoother curves.
     engine

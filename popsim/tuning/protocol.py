@@ -37,22 +37,26 @@ def grating_curves(rig: Rig, unit: int, wanted: xr.Dataset) -> Iterator[tuple[st
     yield "eye_response", eyes
     yield "cycle_rate", rig.cycles(unit, [search.grating(best)], shared=True)[0]
     direction_deg = best_direction(_along(wanted, "direction_deg", directions), standard_error=0).item()
-    grating = DIRECTIONS_DEG[best.direction] if np.isnan(direction_deg) else direction_deg, frequency_cpd
+    if np.isnan(direction_deg):  # any does as well as another
+        direction_deg = DIRECTIONS_DEG[best.direction]
 
     def series(eye: str, key: str, dim: str | None = None, **held: float) -> NDArray:
-        shown = [rig.grating(eye, *grating, **held, **{key: level}) for level in wanted[dim or key].values]
+        shown = [
+            rig.grating(eye, direction_deg, frequency_cpd, **held, **{key: level})
+            for level in wanted[dim or key].values
+        ]
         return rig.harmonics(unit, shown)[harmonic]
 
     if "phase_tuning" in wanted:
         # Half a turn reverses the sign of phase, so it is counted as for an orientation under 180 deg.
         curve = series("both", "phase_right_deg", "phase_deg")
-        yield "phase_tuning", curve if (grating[0] - 90) % 360 < 180 else np.roll(curve[::-1], 1)
+        yield "phase_tuning", curve if (direction_deg - 90) % 360 < 180 else np.roll(curve[::-1], 1)
 
     centres = np.full((len(EYES), 2), np.nan)
     for index, each in enumerate(EYES):
         needed = "field_x_deg" in wanted or (each == eye and "size_tuning" in wanted)
         if needed and eyes[index] >= LEAST_RESPONSE_HZ:
-            centres[index] = field_centre(rig, unit, harmonic, each, *grating)
+            centres[index] = field_centre(rig, unit, harmonic, each, direction_deg, frequency_cpd)
     if "field_x_deg" in wanted:
         yield from zip(("field_x_deg", "field_y_deg"), centres.T, strict=True)
     if "size_tuning" not in wanted or np.isnan(centres[best.eye]).any():

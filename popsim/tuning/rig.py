@@ -1,7 +1,7 @@
 """The screen and the electrodes. Of a unit, only its rate and where it lies get past this module."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -18,14 +18,14 @@ from popsim.stimuli.base import Patch, Stimulus
 BINS_PER_CYCLE = 16
 _SETTLING_MS = 150.0  # the onset transient is left out, or F1 would depend on the phase at which it fell
 _DT_MS = 2.0
-_DOT_MM = 0.3  # of cortex
+_DOT_MM, _DOTS_MARGIN_MM = 0.3, 5.0  # of cortex: a dot's side, and how far dots reach beyond the sheet
 DOT_BLOCKS = 10
 
 
 class Rig:
     """Shows stimuli to the whole sheet. Units are named by their place in `chosen`, which indexes `units`.
 
-    Gratings have `contrast` and `drift_hz` unless they say otherwise. `alive` is called after each simulation.
+    Gratings have `contrast` and `drift_hz` unless they say otherwise. `alive` is called after each run.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class Rig:
         magnification = units.sheet.magnification_x_mm_per_deg, units.sheet.magnification_y_mm_per_deg
         self.retinotopy_deg = np.stack([units["x_mm"][chosen], units["y_mm"][chosen]], axis=1) / magnification
         self.deg_per_mm = 1 / float(np.mean(magnification))
+        self._dots_deg = min((1.5 * units.sheet.size_mm + 2 * _DOTS_MARGIN_MM) / min(magnification), 360)
         self._population, self._labels, self._alive = population, units.label[chosen], alive
         self._start_ms = float(units.shared["latency_ms"].max()) + _SETTLING_MS
         # The engine refuses a step of over twice the shortest time constant.
@@ -60,7 +61,7 @@ class Rig:
         contrast: float | None = None,
         **settings: Any,
     ) -> Patch:
-        """For the "left" eye, the "right" or "both". It lasts for one cycle after the response has settled."""
+        """For the "left" eye, the "right" or "both". It lasts a cycle after the response has settled."""
         settings = {"drift_hz": self.drift_hz} | settings
         settings["contrast" if eye == "both" else f"contrast_{eye}"] = (
             self.contrast if contrast is None else contrast
@@ -78,7 +79,7 @@ class Rig:
         new = [each for each in dict.fromkeys(gratings) if each not in found]
         for drift_hz in {each.drift_hz for each in new}:
             alike = [each for each in new if each.drift_hz == drift_hz]
-            labels, cycle_ms = self._labels if shared else self._labels[[unit]], 1000 / np.float64(drift_hz)
+            labels, cycle_ms = self._labels if shared else self._labels[[unit]], 1000 / cast(float, drift_hz)
             # A field can lie beyond the sheet's edge, where only a part of a stimulus may be put.
             shown = [Superposition(parts=(each, self._blank)) for each in alike]
             found |= zip(alike, self._rates(shown, labels, cycle_ms, BINS_PER_CYCLE), strict=True)
@@ -92,14 +93,16 @@ class Rig:
         return np.stack([f0(cycles, 1).values, np.abs(f1(cycles, 1).values)])
 
     def dots(self, disparities_deg: NDArray, duration_ms: float, seed: int) -> NDArray:
-        """The rise in rate to dynamic dots, as (unit, correlated or anticorrelated, disparity, block of time)."""
+        """The rise in rate to dynamic dots, as (unit, correlation of 1 or -1, disparity, block of time)."""
         common: dict[str, Any] = {
             "dot_deg": _DOT_MM * self.deg_per_mm,
+            "diameter_deg": self._dots_deg,
             "duration_ms": self._start_ms + duration_ms,
             "seed": seed,
         }
         # Only the right eye's dots move, so the left's are read once, and add the same noise everywhere.
-        shifts: dict[str, Any] = {"x_deg": disparities_deg.tolist(), "correlation": [1, -1]}
+        # An eye takes half of a disparity.
+        shifts: dict[str, Any] = {"disparity_deg": (2 * disparities_deg).tolist(), "correlation": [1, -1]}
         left = RandomDots(contrast_left=self.contrast, **common)
         right = RandomDots(contrast_right=self.contrast, **shifts, **common)
         rates = self._rates([Superposition(parts=(left, right))], self._labels, duration_ms, DOT_BLOCKS)

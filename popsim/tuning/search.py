@@ -111,7 +111,7 @@ def field_centre(
         before, middle, after = level[1::2], level[0], level[2::2]
         peaked = before + after < 2 * middle
         steps = np.where(
-            peaked, vertex((-1.0, 0.0, 1.0), (before, middle, after)), np.sign(after - before)
+            peaked, vertex(np.array([-1.0, 0, 1]), (before, middle, after)), np.sign(after - before)
         ).clip(-1, 1)
         centre = centre + step_deg * steps @ axes
         if sigma_deg == least_deg and np.abs(steps).max() < _SETTLED_STEPS:

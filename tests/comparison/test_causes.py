@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.optimize import curve_fit
 
 import popsim
+from popsim.comparison.causes import share_left
 
 CONTRASTS = np.array([0, 0.05, 0.15, 0.4, 0.9])
 EACH_EYE = [{"kind": "grating", f"contrast_{eye}": 0.5, "duration_ms": 60} for eye in ("left", "right")]
@@ -113,11 +114,12 @@ def test_a_population_with_no_source_that_can_act_has_no_cause():
     assert list(found.source.values) == ["all_sources"] and (found.cause == "").all()
 
 
-def test_the_whole_macaque_circuit_without_eye_columns():
+@pytest.mark.parametrize("preset", ["macaque", "macaque-1"])
+def test_the_whole_macaque_circuit_without_eye_columns(preset):
     unstriped = {layer: {"dominance_strength": 0} for layer in ("granular", "supragranular", "infragranular")}
     shown = {"kind": "grating", "duration_ms": 150}
     spec = {
-        "population": {"preset": "macaque", "n_units": 2000, "size_mm": 3} | unstriped,
+        "population": {"preset": preset, "n_units": 2000, "size_mm": 3} | unstriped,
         "stimulus": [
             shown | {"contrast": CONTRASTS},
             *(shown | {key: 0.4} for key in ("contrast_left", "contrast_right")),
@@ -150,7 +152,12 @@ def test_the_whole_macaque_circuit_without_eye_columns():
         pixels.difference, found.difference.sel(level="potential") + pixels.pooling_difference
     )
     assert pixels.cause.sel(measure="c50") in ("", "none")
-    assert pixels.cause.sel(measure="dominance") == "eye_mixing"
+    left = abs(share_left(found, "imaging").sel(measure="dominance"))
+    assert list(left.source.values[left <= 1 / 3]) == ["eye_mixing", "all_sources"]
+    # Input from a layer that prefers one eye throughout raises the units' own dominance. Whether by enough
+    # to bar the verdict depends on the preset's numbers.
+    named = ["eye_mixing"] if preset == "macaque-1" else ["eye_mixing", "none"]
+    assert pixels.cause.sel(measure="dominance").item() in named
     # Spikes do not act back on the circuit, so they cannot cause anything in the pooled potential.
     linear = found.sel(level=["potential", "imaging"], source="spike_nonlinearity")
     np.testing.assert_allclose(linear.ablated_estimate, linear.estimate, atol=1e-6)
