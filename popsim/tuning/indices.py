@@ -71,9 +71,10 @@ def _direction(curves: xr.Dataset) -> Indices:
 
 def _dominance(curves: xr.Dataset) -> Indices:
     # Suppression by one eye would take the index beyond 1.
-    eyes = curves["eye_response"].clip(min=0).drop_vars("eye").rename(eye="condition")
+    eyes = curves["eye_response"].clip(min=0).fillna(0).drop_vars("eye").rename(eye="condition")
     eyes = eyes.assign_coords(contrast_left=("condition", [1, 0]), contrast_right=("condition", [0, 1]))
     index = mitchell_index(eyes, standard_error=0).rename("eye_balance")
+    index.attrs.pop("nan_reason", None)  # a unit with a curve responds to one eye at least
     yield withhold(index, {})
 
 

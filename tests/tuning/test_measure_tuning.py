@@ -144,12 +144,17 @@ def test_what_cannot_be_measured_is_nan_with_the_reason(everything):
     assert "hold NaN" not in found.nan_reason
 
 
+def test_a_silent_unit_alone_gives_nan_too():
+    found = measure(small(gain_hz=0), 0, ["contrast", "drift", "phase"], frequencies_cpd=[1, 2, 3, 4])
+    assert found.drop_vars("spontaneous_hz").count().to_dataarray().sum() == 0
+
+
 def test_a_size_beyond_the_range_is_nan():
     found = measure(
-        small(**KNOWN_FIELDS), 0, "contrast", **QUICK | {"diameters_deg": [0.02, 0.04, 0.08, 0.16]}
+        small(**KNOWN_FIELDS), 0, "size", **QUICK | {"diameters_deg": [0.02, 0.04, 0.08, 0.16]}
     )
     assert found.size_tuning.notnull().all()
-    assert found[["summation_size_deg", "suppression", "c50"]].to_dataarray().isnull().all()
+    assert found[["summation_size_deg", "suppression"]].to_dataarray().isnull().all()
 
 
 def test_the_result_is_labelled_saved_and_drawn(everything, tmp_path):
