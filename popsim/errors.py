@@ -3,9 +3,11 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 __all__ = ["DivergenceError", "InputError", "PopsimError"]
 
@@ -40,3 +42,18 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a job of many runs. Python forgets what it has shown whenever a library touches its filters."""
+    show, shown = warnings.showwarning, set()
+
+    def show_if_new(message: Warning | str, *where: Any, **options: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *where, **options)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_if_new
+        yield

@@ -18,6 +18,7 @@ from popsim.comparison.intervals import CONFIDENCE, mean_of
 from popsim.comparison.levels import evoked_means, responsive_units, unit_level
 from popsim.comparison.measures import measure, measure_coords, resolutions, without_empty_measures
 from popsim.comparison.sessions import Sessions
+from popsim.errors import each_warning_once
 from popsim.io.specs import SpecSource, built_in, spec_beside
 from popsim.limits import check_memory
 from popsim.population.parameters import LAYERS_BY_DEPTH
@@ -88,8 +89,9 @@ def estimate_power(
     loaded = spec_beside(built_in("comparison") if spec is None else spec, population)
     sizes = checked_sizes(loaded, n_units, n_trials, n_experiments)
     unit_counts, trial_counts = np.unique(sizes.n_units), np.unique(sizes.n_trials)
-    experiment = set_up(loaded, population, window_ms)
-    result = experiment.run(experiment.population, ["rate"], experiment.recorded)
+    with each_warning_once():
+        experiment = set_up(loaded, population, window_ms)
+        result = experiment.run(experiment.population, ["rate"], experiment.recorded)
     design = read_design(experiment.conditions, evoked_means(experiment, result["rate"]).mean(axis=1))
     curves = unit_level(experiment, design, result["rate"])
     responsive_units(curves)  # refuses a stimulus that drives none

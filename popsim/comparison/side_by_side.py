@@ -26,6 +26,7 @@ from popsim.comparison.levels import (
 from popsim.comparison.likeness import likeness
 from popsim.comparison.measures import measure, measure_coords, without_empty_measures
 from popsim.comparison.pooling import pool_by_radius
+from popsim.errors import each_warning_once
 from popsim.io.specs import SpecSource, built_in, spec_beside
 from popsim.progress import progress_bar
 
@@ -78,8 +79,8 @@ def compare(
     """
     wanted = chosen_sources(ablations)
     loaded = spec_beside(built_in("comparison") if spec is None else spec, population)
-    experiment = set_up(loaded, population, window_ms)
-    with progress_bar("Comparing", progress) as report:
+    with each_warning_once(), progress_bar("Comparing", progress) as report:
+        experiment = set_up(loaded, population, window_ms)
         result = experiment.run(experiment.population, SIGNALS, experiment.recorded)
         means = evoked_means(experiment, result["rate"])
         design = read_design(experiment.conditions, means.mean(axis=1))

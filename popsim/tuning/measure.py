@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from popsim.engine import Engine
-from popsim.errors import InputError
+from popsim.errors import InputError, each_warning_once
 from popsim.population.dataset import Units, read_units
 from popsim.population.parameters import LAYERS, POSITIONS
 from popsim.progress import progress_bar
@@ -121,7 +121,7 @@ def measure_tuning(
     chosen = _chosen(sheet, request.units)
     wanted = {needed for name in request.series for needed in (name, *SERIES[name])}
     share = 0.0
-    with progress_bar("Measuring tuning", progress) as report:
+    with each_warning_once(), progress_bar("Measuring tuning", progress) as report:
         settings = request.contrast, request.drift_hz, request.engine or Engine()
         rig = Rig(population, sheet, chosen, *settings, alive=lambda: report(share))
         disparities = np.array(request.disparities_deg or (DISPARITIES_MM * rig.deg_per_mm).round(3))

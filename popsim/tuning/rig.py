@@ -19,7 +19,7 @@ BINS_PER_CYCLE = 16
 _SETTLING_MS = 150.0  # the onset transient is left out, or F1 would depend on the phase at which it fell
 _DT_MS = 2.0
 _DOT_MM, _DOTS_MARGIN_MM = 0.3, 5.0  # of cortex: a dot's side, and how far dots reach beyond the sheet
-DOT_BLOCKS = 10
+DOT_BLOCKS = 5  # whose spread gives the error. More would be too short to be independent.
 
 
 class Rig:

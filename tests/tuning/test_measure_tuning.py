@@ -150,9 +150,7 @@ def test_a_silent_unit_alone_gives_nan_too():
 
 
 def test_a_size_beyond_the_range_is_nan():
-    found = measure(
-        small(**KNOWN_FIELDS), 0, "size", **QUICK | {"diameters_deg": [0.02, 0.04, 0.08, 0.16]}
-    )
+    found = measure(small(**KNOWN_FIELDS), 0, "size", **QUICK | {"diameters_deg": [0.02, 0.04, 0.08, 0.16]})
     assert found.size_tuning.notnull().all()
     assert found[["summation_size_deg", "suppression"]].to_dataarray().isnull().all()
 
@@ -171,8 +169,9 @@ def test_the_result_is_labelled_saved_and_drawn(everything, tmp_path):
 
 
 def test_by_default_each_layer_gives_four_units_and_a_released_preset_warns():
-    with pytest.warns(UserWarning, match="no spatial frequency"):
+    with pytest.warns(UserWarning, match="no spatial frequency") as caught:
         found = measure(small("macaque-1"), None, frequencies_cpd=[0.25, 0.5, 1, 2, 4])
+    assert len(caught) == 1
     assert list(found.layer.to_series().value_counts()) == [4, 4, 4]
     assert found.best_orientation_deg.notnull().all()
 
