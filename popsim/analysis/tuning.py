@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from popsim.analysis import _labels
-from popsim.analysis._curves import AT_END, ROUNDING, UNTUNED, Tuning, read_tuning
+from popsim.analysis._curves import ROUNDING, UNTUNED, Tuning, read_tuning
 from popsim.analysis._labels import Floats
 from popsim.analysis._noise import StandardError
 from popsim.analysis._reasons import withhold
@@ -71,21 +71,7 @@ def orientation_bandwidth(
     22.5
     """
     rest, angles, curves, faults, flat = _orientations(data, dim, standard_error)
-    peak, steps = np.nan_to_num(curves).argmax(axis=-1)[..., None], np.arange(angles.size + 1)
-    widest_step = _widest_step(angles)
-    flanks = []
-    for way in (1, -1):
-        index = (peak + way * steps) % angles.size
-        gaps = (way * np.diff(angles[index])) % 180
-        level = np.take_along_axis(curves, index, axis=-1) - 0.5
-        unbroken = np.logical_and.accumulate(gaps <= widest_step, axis=-1)
-        crossed = unbroken & (level[..., 1:] <= 0)
-        step = crossed.argmax(axis=-1)
-        above, below = _labels.take(level, step), _labels.take(level, step + 1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            overshoot = _labels.take(gaps, step) * below / (below - above)
-        distance = _labels.take(gaps.cumsum(axis=-1), step) - overshoot
-        flanks.append(np.select([crossed.any(axis=-1), unbroken[..., -1]], [distance, 90.0], np.nan))
+    flanks = _half_widths(angles, curves, 180)
     width = np.where(np.isnan(flanks).any(axis=0), np.fmax(*flanks), np.mean(flanks, axis=0))
     width = np.minimum(width, 90)
     result = _labels.described(rest.copy(data=width), "bandwidth_deg", "half-width at half-height", "deg")
@@ -116,9 +102,9 @@ def orientation_selectivity(
 def best_direction(
     data: xr.DataArray, dim: str = "direction_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
-    """The peak, from 0 to 360 degrees, of a parabola through the largest response and its two neighbours.
+    """The middle of the highest peak, from 0 to 360 degrees, taken halfway up from the least response.
 
-    It is NaN if the directions span only part of the circle, and the largest response is at an end.
+    The flanks place a broad peak better than its flat top does. It is NaN if one of them was not shown.
 
     >>> curve = xr.DataArray([30.0, 0.0, 0.0, 30.0], {"direction_deg": [0, 90, 180, 270]})
     >>> float(best_direction(curve))
@@ -127,14 +113,14 @@ def best_direction(
     rest, angles, curves, faults, flat = read_tuning(
         data, dim, standard_error, FEWEST_ORIENTATIONS, period=360
     )
-    around = np.concatenate([angles[-1:] - 360, angles, angles[:1] + 360])
-    near = np.nan_to_num(curves).argmax(axis=-1)[..., None] + np.arange(3)
-    heights = np.take_along_axis(curves, (near - 1) % angles.size, axis=-1)
-    best = _labels.vertex(np.moveaxis(around[near], -1, 0), np.moveaxis(heights, -1, 0))
-    result = _labels.described(rest.copy(data=best % 360), "best_direction_deg", "best direction", "deg")
-    at_end = np.diff(around[near]).max(axis=-1) > _widest_step(angles)
-    untuned = flat | (np.ptp(curves, axis=-1) < ROUNDING)
-    return withhold(result, {**faults, UNTUNED: untuned, AT_END: at_end})
+    least = curves.min(axis=-1, keepdims=True)
+    untuned = flat | (least[..., 0] > 1 - ROUNDING)
+    above, below = _half_widths(
+        angles, (curves - least) / np.where(untuned[..., None], np.nan, 1 - least), 360
+    )
+    best = (angles[np.nan_to_num(curves).argmax(axis=-1)] + (above - below) / 2) % 360
+    result = _labels.described(rest.copy(data=best), "best_direction_deg", "best direction", "deg")
+    return withhold(result, {**faults, UNTUNED: untuned}, _PART_OF_CIRCLE)
 
 
 def direction_index(
@@ -155,6 +141,26 @@ def direction_index(
     )
     result = _labels.described(rest.copy(data=index), "direction_index", "direction index")
     return withhold(result, faults, "the opposite of the best direction was not shown")
+
+
+def _half_widths(angles: Floats, curves: Floats, period: float) -> list[Floats]:
+    """How far above and below its largest sample a curve falls to 0.5; NaN if that was not shown."""
+    peak, steps = np.nan_to_num(curves).argmax(axis=-1)[..., None], np.arange(angles.size + 1)
+    widest_step = _widest_step(angles)
+    flanks = []
+    for way in (1, -1):
+        index = (peak + way * steps) % angles.size
+        gaps = (way * np.diff(angles[index])) % period
+        level = np.take_along_axis(curves, index, axis=-1) - 0.5
+        unbroken = np.logical_and.accumulate(gaps <= widest_step, axis=-1)
+        crossed = unbroken & (level[..., 1:] <= 0)
+        step = crossed.argmax(axis=-1)
+        above, below = _labels.take(level, step), _labels.take(level, step + 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            overshoot = _labels.take(gaps, step) * below / (below - above)
+        distance = _labels.take(gaps.cumsum(axis=-1), step) - overshoot
+        flanks.append(np.select([crossed.any(axis=-1), unbroken[..., -1]], [distance, period / 2], np.nan))
+    return flanks
 
 
 def _widest_step(angles: Floats) -> float:

@@ -47,21 +47,16 @@ def experiment_for(stimulus, population=MACAQUE):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("shown", [DOTS, GRATING, NOISE, MOVIE], ids=lambda shown: shown["kind"])
-@pytest.mark.parametrize("within", ["alone", "superposition", "adapt-test"])
-def test_every_picture_can_be_compared_and_repeated(shown, within):
-    series = shown | {"contrast": [0.2, 0.5, 1]}
-    stimulus = {
-        "alone": series,
-        "superposition": {"kind": within, "parts": [series, GRATING | {"contrast": 0.05}]},
-        "adapt-test": {"kind": within, "adapter": shown, "test": series, "gap_ms": 20},
-    }[within]
-    found = quickly(stimulus, ablations=["all_sources"] if within == "alone" else False)
-    c50 = found.estimate.sel(measure="c50", layer="all")
-    assert c50.sel(level=["unit", "typical", "mua", "imaging"]).notnull().all()
-    if within != "superposition":
-        power = popsim.estimate_power(spec(stimulus), n_units=2, n_trials=2, n_experiments=2)
-        truth = found.estimate.sel(measure="c50", level="unit", layer=power.layer)
-        np.testing.assert_allclose(power.truth.sel(measure="c50"), truth)
+@pytest.mark.parametrize("compound", [False, True])
+def test_every_picture_can_be_compared_and_repeated(shown, compound):
+    stimulus = shown | {"contrast": [0.2, 0.5, 1]}
+    if compound:
+        test = {"kind": "superposition", "parts": [stimulus, GRATING | {"contrast": 0.05}]}
+        stimulus = {"kind": "adapt-test", "adapter": shown, "test": test, "gap_ms": 20}
+    c50 = quickly(stimulus, ablations=False if compound else ["all_sources"]).estimate.sel(measure="c50")
+    assert c50.sel(level=["unit", "typical", "mua", "imaging"], layer="all").notnull().all()
+    power = popsim.estimate_power(spec(stimulus), n_units=2, n_trials=2, n_experiments=2)
+    np.testing.assert_allclose(power.truth.sel(measure="c50"), c50.sel(level="unit", layer=power.layer))
 
 
 def test_frequency_tuning_of_linear_cells_has_its_closed_form_at_every_level(tmp_path):
