@@ -5,11 +5,13 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
 
 __all__ = ["DivergenceError", "InputError", "PopsimError"]
+
+_given: ContextVar[set[str] | None] = ContextVar("warnings given", default=None)
 
 
 class PopsimError(Exception):
@@ -37,7 +39,11 @@ def suggest(word: str, valid: Iterable[str]) -> str:
 
 
 def warn(message: str) -> None:
-    """At the line that called popsim, so that Python shows it once there however many runs follow."""
+    """At the line that called popsim."""
+    if (given := _given.get()) is not None:
+        if message in given:
+            return
+        given.add(message)
     package, frame, level = f"{Path(__file__).parent}{os.sep}", inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -47,13 +53,8 @@ def warn(message: str) -> None:
 @contextmanager
 def each_warning_once() -> Iterator[None]:
     """For a job of many runs. Python forgets what it has shown whenever a library touches its filters."""
-    show, shown = warnings.showwarning, set()
-
-    def show_if_new(message: Warning | str, *where: Any, **options: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            show(message, *where, **options)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show_if_new
+    token = _given.set(set())
+    try:
         yield
+    finally:
+        _given.reset(token)

@@ -15,7 +15,7 @@ from popsim.datasets.cluster import connected, write_on_cluster
 from popsim.datasets.folder import MANIFEST, Manifest, claimed, run_name
 from popsim.datasets.job import Job, Outcome
 from popsim.datasets.sweep import Sweep, read_sweep
-from popsim.errors import PopsimError
+from popsim.errors import PopsimError, each_warning_once
 from popsim.io.atomic import check_writable
 from popsim.io.paths import expanded
 from popsim.io.specs import SpecSource
@@ -26,6 +26,7 @@ __all__ = ["generate"]
 logger = logging.getLogger("popsim")
 
 
+@each_warning_once()
 def generate(
     spec: SpecSource,
     out: str | PathLike[str],

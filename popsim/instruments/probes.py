@@ -67,6 +67,8 @@ def place_probes(record: Record, units: Units, patterns: Sequence[Pattern]) -> N
         patterns[0].orientation_deg if record.probe_orientation_deg is None else record.probe_orientation_deg
     )
     match = _orientation_match(units, orientation_deg, n_points, max(_SURVEY_BLUR_MM, spacing_mm / 2))
+    if patterns[0].is_film and record.probe_orientation_deg is None:
+        match = np.where(match > -1, 0, match)  # any column with units will do
 
     envelopes = list(dict.fromkeys(pattern.envelope for pattern in patterns))
     position = x_mm / sheet.magnification_x_mm_per_deg, y_mm / sheet.magnification_y_mm_per_deg

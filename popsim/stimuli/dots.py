@@ -30,19 +30,19 @@ _FrameTime = Annotated[Number, Field(ge=0.1, le=MAX_DURATION_MS)]
 def _squares(key: int, rows: NDArray, columns: NDArray, density: float, correlation: float) -> NDArray:
     """-1, 0 or 1 for each place. Each depends on its own row and column, not on which others are drawn."""
     values = np.empty((len(rows), len(columns)), np.float32)
+    most_copied, most_drawn, flip = int(abs(correlation) * 2**21), int(density * 2**21), int(correlation < 0)
     for row in range(len(rows)):
         for column in range(len(columns)):
             # SplitMix64's mixing function; its 64 bits make three draws.
-            bits = np.uint64(key) + np.uint64((rows[row] << 32) + columns[column]) * np.uint64(
-                0x9E3779B97F4A7C15
-            )
+            place = np.uint64((rows[row] << 32) + columns[column])
+            bits = np.uint64(key) + place * np.uint64(0x9E3779B97F4A7C15)
             bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
             draws = np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))
-            copied = (draws >> 42) < abs(correlation) * 2**21
-            draw = (draws if copied else draws >> 21) & (2**21 - 1)
-            sign = (1 if draw & 1 else -1) * (-1 if copied and correlation < 0 else 1)
-            values[row, column] = sign * (draw < density * 2**21)
+            # In arithmetic, since branches on random bits are slow
+            copied = int((draws >> 42) < most_copied)
+            draw = (draws >> 21 * (1 - copied)) & (2**21 - 1)
+            values[row, column] = (2 * ((draw ^ (copied & flip)) & 1) - 1) * int(draw < most_drawn)
     return values
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from popsim.stimuli.films import Frame
 
 _PIXELS_A_SIDE, _MOST_PIXELS_A_SIDE = 512, 4096
 _PIXELS_PER_CYCLE = 4
+_RECENT_FRAMES = 4
 _SUBDIVISIONS = 4  # of pictures whose pixels do not line up
 
 
@@ -95,7 +96,10 @@ class LocalMeans:
     def of(self, products: Iterable[Product], spread: Spread) -> dict[Product, NDArray]:
         distinct = dict.fromkeys(products)
         drawn = [product for product in distinct if needs_pixels(product)]
-        pixels = self._pyramid.read([partial(paint, each) for each in drawn], spread) if drawn else ()
+        fetch = lru_cache(_RECENT_FRAMES)(_fetch)  # a frame is needed again at once, for its square
+        pixels = (
+            self._pyramid.read([partial(paint, each, fetch=fetch) for each in drawn], spread) if drawn else ()
+        )
         means, with_wave = dict(zip(drawn, pixels, strict=True)), cache(self._with_wave)
         return means | {
             product: self._closed(product, with_wave) for product in distinct if product not in means
@@ -119,11 +123,15 @@ class LocalMeans:
         return within * rotor(wave_x * windows.x_deg + wave_y * windows.y_deg)
 
 
-def paint(product: Product, within: Bounds) -> Pixels:
+def _fetch(envelope: Image | Frame, within: Bounds) -> Pixels:
+    return envelope.picture(within)
+
+
+def paint(product: Product, within: Bounds, fetch: Callable[..., Pixels] = _fetch) -> Pixels:
     """On the pixels of its finest picture where those will do."""
     envelopes = dict.fromkeys(factor.envelope for factor in product)
     pictures: dict[Envelope, Pixels] = {
-        each: each.picture(within) for each in envelopes if isinstance(each, Image | Frame)
+        each: fetch(each, within) for each in envelopes if isinstance(each, Image | Frame)
     }
     for envelope in envelopes:
         within = within.within(envelope.bounds)

@@ -28,10 +28,15 @@ _POINTS_PER_TASK = 2_000_000
 
 def grid_steps_deg(windows: Windows, wave: Wave) -> NDArray:
     """The widest step, on a ladder, at which a sum over the grid gives each window's integral."""
-    sigma, turn = np.minimum(windows.width_deg, windows.length_deg), math.tau * BLUR
-    radians = np.hypot(*wave) * sigma
+    turn, radians = math.tau * BLUR, np.hypot(*wave)
     spare = turn**2 - 2 * _LOG_ALIASING
-    blur = sigma * spare / (radians + np.sqrt(radians**2 + spare)) / turn
+
+    def widest(sigma: NDArray, radians: NDArray) -> NDArray:
+        return spare / (radians + np.sqrt(radians**2 + spare / sigma**2)) / turn
+
+    blur = np.minimum(
+        widest(windows.width_deg, radians), widest(windows.length_deg, np.abs(wave[1]) + radians / 3)
+    )
     return np.exp2(np.floor(np.log2(blur / BLUR) * _LEVELS_PER_OCTAVE).astype(float) / _LEVELS_PER_OCTAVE)
 
 
