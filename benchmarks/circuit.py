@@ -85,11 +85,11 @@ def full_circuit(duration_ms: float) -> None:
 def normalization(duration_ms: float, brian2_python: Path) -> None:
     """The other stages are off, so each unit's input is a constant."""
     population = popsim.make_population(
-        "macaque",
+        "macaque-1",
         n_units=N_UNITS,
         seed=1,
         disable=["monocular", "adaptation", "feedforward"],
-        parameters={"latency_ms": 0, "tau_monocular_ms": 0.01},
+        parameters={"latency_ms": 0, "tau_monocular_ms": 0.01, "direction_selectivity": 0},
     )
     spec = experiment(duration_ms)
     problem = make_problem(population, spec)

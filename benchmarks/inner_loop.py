@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,8 +11,8 @@ from numba import njit
 
 import popsim
 from benchmarks.circuit import N_UNITS, experiment
+from benchmarks.peers.problem import whole_inputs
 from benchmarks.timing import best_times
-from popsim.engine.inputs import WeightBank
 from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.cortex import advance_cortex
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
@@ -19,7 +20,6 @@ from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
 from popsim.engine.kernels.strips import strip_in_turn
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
-from popsim.engine.schedule import views_of
 from popsim.engine.trial import make_bands, resting_state
 from popsim.plan import make_plan
 from popsim.population.dataset import read_units
@@ -27,7 +27,7 @@ from popsim.population.dataset import read_units
 # Short jobs and many rounds, so that on a shared machine each job meets a quiet moment.
 N_STEPS, REPEATS, ROUNDS = 2 * BLOCK_STEPS, 1_000_000, 500
 
-# Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. In the macaque,
+# Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. In macaque-1,
 # 72% of the units receive feed-forward input and 67% send it. Afferent arrays move once per block of steps.
 MULTIPLIES = 2 * 18 + 6 + 12 + 0.72 * 12 + 0.67 * 2
 DIVIDES, ROOTS = 7, 2
@@ -78,14 +78,12 @@ def _step(
 
 
 def main() -> None:
-    units = read_units(popsim.make_population("macaque", n_units=N_UNITS, seed=1))
+    units = read_units(popsim.make_population("macaque-1", n_units=N_UNITS, seed=1))
     plan = make_plan(experiment(1000, drift_hz=4), units)
     layout, (condition,) = make_layout(units, plan.n_cells), plan.conditions
     run = Run(units, layout, plan.clock, [each.sums for each in plan.instruments], threads=1)
     circuit, pools, readout = run.circuit, run.pools, run.readout
-    bank = WeightBank(units, layout, plan.clock)
-    bank.hold(views_of(condition.components))
-    inputs = bank.inputs(condition.components, 200, N_STEPS)
+    inputs = whole_inputs(units, layout, replace(plan.clock, start_ms=100), condition, N_STEPS)
     (band,) = make_bands(layout, pools, readout, 1)
     state = resting_state(circuit, pools, readout, plan.clock.n_bins, [band])
 

@@ -86,7 +86,7 @@ def against_peers() -> None:
         return lambda: [run() for run in eyes]
 
     taken, results = best_times(
-        {"popsim": own, "SciPy": peer(fields.scipy_reader), "JAX": peer(fields.jax_reader)}
+        {"popsim": own, "NumPy and BLAS": peer(fields.numpy_reader), "JAX": peer(fields.jax_reader)}
     )
     planes = [
         bank.weights[

@@ -1,13 +1,15 @@
-"""The fields' stage in SciPy and in JAX: every unit's Gabor and local contrast, for every frame of one eye.
+"""The fields' stage in NumPy and in JAX: every unit's Gabor and local contrast, for every frame of one eye.
 
 Both use popsim's own method, since without a pyramid they would be a hundred times slower: each window reads
 the coarsest blurred copy of the picture that it can. Each gives the drive and the squared pool, as
-(frame, unit). Like popsim, they build the windows for each block of frames, and keep none.
+(frame, unit). Like popsim, they build the windows for each block of frames, and keep none. Neighbouring
+windows share one patch of their level, so that a lot of them is one dense matrix product.
 """
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from popsim.engine.kernels.pyramid import BLUR
 from popsim.engine.kernels.windows import REACH
@@ -26,16 +28,18 @@ from popsim.population.fields import Gabors
 
 Reader = Callable[[NDArray], NDArray]  # from pictures (picture, y, x) to integrals (picture, window)
 _SIDE_STEP = 4
-_WINDOWS_AT_ONCE = 256
+_TILES, _LOTS = (2, 4, 8, 16), (4, 16, 64)
+_WINDOWS_PER_PATCH = 4  # that cost as much as fetching it
+_WEIGHTS_AT_ONCE = 100_000  # so that NumPy's temporaries stay in the cache
 
 
 class Group(NamedTuple):
-    """Windows of one level that need the same square of points."""
+    """Lots of windows of one level, whose patches have one size. Lots are filled up with repeats."""
 
-    members: NDArray
+    members: NDArray  # (lot, window)
     side: int
-    corner: NDArray  # (member, y or x)
-    shape: NDArray  # (member, 8): see `weights`
+    corner: NDArray  # (lot, y or x)
+    shape: NDArray  # (lot, window, 9): see `weights`
 
 
 class Level(NamedTuple):
@@ -46,19 +50,17 @@ class Level(NamedTuple):
 
 def weights(xp: ModuleType, shape: NDArray, side: int, waves: bool) -> NDArray:
     """As (window, part, point), with `xp` NumPy or JAX's."""
-    x, y, xx, xy, yy, wave_x, wave_y, gain = (shape[:, index, None, None] for index in range(8))
+    x, y, xx, xy, yy, wave_x, wave_y, gain, mean = (shape[:, index, None, None] for index in range(9))
     steps = xp.arange(side, dtype=xp.float32)
     dx, dy = steps - x, steps[:, None] - y
-    gaussian = xp.exp(xp.maximum(xx * dx * dx + (xy * dx + yy * dy) * dy, -40))
-    gaussian = gaussian / gaussian.sum(axis=(1, 2), keepdims=True)
+    gaussian = xp.exp(xp.maximum((xy * dy + xx * dx) * dx + yy * dy * dy, -40))
+    gaussian = gaussian * (1 / gaussian.sum(axis=(1, 2), keepdims=True))
     if not waves:
         return gaussian.reshape(len(shape), 1, -1)
-    # The wave is separable, which spares most of the sines.
-    cos_x, sin_x, cos_y, sin_y = (
-        each(turn) for turn in (wave_x * dx, wave_y * dy) for each in (xp.cos, xp.sin)
-    )
-    parts = [cos_x * cos_y - sin_x * sin_y, sin_x * cos_y + cos_x * sin_y]
-    parts = [gain * gaussian * (part - (gaussian * part).sum(axis=(1, 2), keepdims=True)) for part in parts]
+    # The wave is separable, which spares most of the sines. Its mean has a closed form.
+    cos_x, sin_x = gain * xp.cos(wave_x * dx), gain * xp.sin(wave_x * dx)
+    cos_y, sin_y = xp.cos(wave_y * dy), xp.sin(wave_y * dy)
+    parts = [gaussian * (cos_x * cos_y - sin_x * sin_y - mean), gaussian * (sin_x * cos_y + cos_x * sin_y)]
     return xp.stack(parts, axis=1).reshape(len(shape), 2, -1)
 
 
@@ -75,26 +77,44 @@ def make_levels(windows: Windows, carrier: NDArray, n_pixels: int, pixel_deg: fl
         sides = np.ceil(2 * REACH * widest / _SIDE_STEP).astype(int) * _SIDE_STEP
         centre = np.stack([y, x], axis=1) / step
         corner = np.round(centre - (sides[:, None] - 1) / 2).astype(int)
-        first, end = corner.min(axis=0), (corner + sides[:, None]).max(axis=0)
+        first, end = corner.min(axis=0), (corner + sides[:, None]).max(axis=0) + max(_TILES)
         form = [-(cos**2 / u + sin**2 / v) / 2, cos * sin * (1 / v - 1 / u), -(sin**2 / u + cos**2 / v) / 2]
-        shape = np.stack([*(centre - corner).T[::-1], *form, wave * cos, wave * sin, gain], axis=1).astype(
-            np.float32
+        shape = np.stack(
+            [
+                *(centre - first).T[::-1],
+                *form,
+                wave * cos,
+                wave * sin,
+                gain,
+                gain * np.exp(-(wave**2) * u / 2),
+            ],
+            axis=1,
         )
         groups = [
-            Group(members[own], int(side), (corner - first)[own].astype(np.int32), shape[own])
+            _group(members[own], int(side), (corner - first)[own], shape[own])
             for side in np.unique(sides)
             for own in [sides == side]
         ]
-        levels.append(
-            Level(
-                *(
-                    _blur(np.arange(*ends) * step, pixels, BLUR * step)
-                    for ends in zip(first, end, strict=True)
-                ),
-                groups,
-            )
-        )
+        blurs = (_blur(np.arange(*ends) * step, pixels, BLUR * step) for ends in zip(first, end, strict=True))
+        levels.append(Level(*blurs, groups))
     return levels
+
+
+def _group(members: NDArray, side: int, corner: NDArray, shape: NDArray) -> Group:
+    """With the size of tile and of lot that makes the least work."""
+
+    def work(tile: int, lot: int) -> float:
+        counts = np.unique(corner // tile @ [2**20, 1], return_counts=True)[1]
+        return np.ceil(counts / lot).sum() * (lot + _WINDOWS_PER_PATCH) * (side + tile - 1) ** 2
+
+    tile, lot = min(product(_TILES, _LOTS), key=lambda pair: work(*pair))
+    key = corner // tile @ [2**20, 1]
+    order = np.argsort(key, kind="stable")
+    tiles = np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
+    lots = np.concatenate([np.resize(each, (-(-len(each) // lot), lot)) for each in tiles])
+    corner, shape = corner[lots[:, 0]] // tile * tile, shape[lots]
+    shape[..., :2] -= corner[:, None, ::-1]
+    return Group(members[lots], side + tile - 1, corner.astype(np.int32), shape.astype(np.float32))
 
 
 def _blur(points: NDArray, pixels: NDArray, sigma: float) -> NDArray:
@@ -104,44 +124,48 @@ def _blur(points: NDArray, pixels: NDArray, sigma: float) -> NDArray:
     )
 
 
-def _assemble(pieces: list[tuple[NDArray, NDArray]], n_windows: int) -> NDArray:
-    """From (members, sums as (member, part, picture)) to (part, picture, window)."""
-    out = np.empty((n_windows, *pieces[0][1].shape[1:]), np.float32)
-    for members, sums in pieces:
-        out[members] = np.asarray(sums)[: len(members)]
-    return out.transpose(1, 2, 0)
-
-
-def scipy_reader(levels: list[Level], waves: bool, threads: int) -> Reader:
-    """Each lot of windows is a sparse matrix, which multiplies all frames at once."""
-
-    def read_lot(grid: NDArray, group: Group, lot: slice) -> tuple[NDArray, NDArray]:
-        values, steps = (
-            weights(np, group.shape[lot], group.side, waves),
-            np.arange(group.side, dtype=np.int32),
-        )
-        corner = group.corner[lot] @ np.int32([grid.shape[1], 1])
-        points = corner[:, None, None] + (steps[:, None] * np.int32(grid.shape[1]) + steps).ravel()
-        starts = np.arange(0, values.size + 1, group.side**2, dtype=np.int32)
-        flat = grid.reshape(-1, grid.shape[2])
-        parts = (values.ravel(), np.broadcast_to(points, values.shape).ravel(), starts)
-        matrix = sparse.csr_array(parts, (len(starts) - 1, len(flat)))
-        return group.members[lot], (matrix @ flat).reshape(*values.shape[:2], -1)
+def _reader(levels: list[Level], blur: Callable, jobs: Callable, threads: int) -> Reader:
+    """`jobs(grid, group)` yields calls that each return members, and their sums (member, part, picture)."""
+    n_windows = 1 + max(group.members.max() for level in levels for group in level.groups)
 
     def read(pictures: NDArray) -> NDArray:
         with ThreadPoolExecutor(threads) as pool:
-            jobs = []
-            for level in levels:
-                grid = (level.blur_y @ pictures @ level.blur_x.T).transpose(1, 2, 0).copy()
-                for group in level.groups:
-                    starts = range(0, len(group.members), _WINDOWS_AT_ONCE)
-                    jobs += [
-                        pool.submit(read_lot, grid, group, slice(at, at + _WINDOWS_AT_ONCE)) for at in starts
-                    ]
-            pieces = [job.result() for job in jobs]
-        return _assemble(pieces, sum(len(members) for members, _ in pieces))
+            grids = pool.map(blur(pictures), *zip(*(level[:2] for level in levels), strict=True))
+            pairs = zip(grids, levels, strict=True)
+            started = [
+                pool.submit(job) for grid, level in pairs for each in level.groups for job in jobs(grid, each)
+            ]
+            out = None
+            for members, sums in (job.result() for job in started):
+                out = np.empty((n_windows, *sums.shape[1:]), np.float32) if out is None else out
+                out[members.ravel()] = sums
+        return out.transpose(1, 2, 0)
 
     return read
+
+
+def numpy_reader(levels: list[Level], waves: bool, threads: int) -> Reader:
+    """With the BLAS that NumPy and SciPy ship. It is several times as fast as `scipy.sparse`."""
+
+    def read_lots(grid: NDArray, group: Group, lots: slice) -> tuple[NDArray, NDArray]:
+        corner, side = group.corner[lots], group.side
+        values = weights(np, group.shape[lots].reshape(-1, 9), side, waves)
+        patches = np.stack([grid[y : y + side, x : x + side] for y, x in corner])
+        sums = values.reshape(len(corner), -1, side**2) @ patches.reshape(len(corner), side**2, -1)
+        return group.members[lots], sums.reshape(*values.shape[:2], -1)
+
+    def jobs(grid: NDArray, group: Group) -> list[Callable]:
+        count = max(_WEIGHTS_AT_ONCE // (group.members.shape[1] * group.side**2), 1)
+        return [
+            partial(read_lots, grid, group, slice(at, at + count))
+            for at in range(0, len(group.corner), count)
+        ]
+
+    def blur(pictures: NDArray) -> Callable:
+        return lambda blur_y, blur_x: (blur_y @ pictures @ blur_x.T).transpose(1, 2, 0).copy()
+
+    read = _reader(levels, blur, jobs, threads)
+    return threadpool_limits.wrap(limits=1)(read)  # the threads are at the level above
 
 
 @jax.jit
@@ -152,37 +176,20 @@ def _jax_grid(pictures: NDArray, blur_y: NDArray, blur_x: NDArray) -> jax.Array:
 @partial(jax.jit, static_argnames=("side", "waves"))
 def _jax_group(grid: jax.Array, corner: NDArray, shape: NDArray, side: int, waves: bool) -> jax.Array:
     def read_lot(lot: tuple[jax.Array, jax.Array]) -> jax.Array:
-        patches = jax.vmap(lambda at: jax.lax.dynamic_slice(grid, (*at, 0), (side, side, grid.shape[2])))(
-            lot[0]
-        )
-        return weights(jnp, lot[1], side, waves) @ patches.reshape(len(patches), side * side, -1)
+        patch = jax.lax.dynamic_slice(grid, (*lot[0], 0), (side, side, grid.shape[2]))
+        return weights(jnp, lot[1], side, waves).reshape(-1, side**2) @ patch.reshape(side**2, -1)
 
-    sums = jax.lax.map(read_lot, (corner, shape))
-    return sums.reshape(-1, *sums.shape[2:])
+    return jax.lax.map(read_lot, (corner, shape)).reshape(-1, 1 + waves, grid.shape[2])
 
 
-def jax_reader(levels: list[Level], waves: bool, threads: int, lot: int = 16) -> Reader:
-    """Lots of windows small enough that their patches stay in the cache, each as one batched product."""
+def jax_reader(levels: list[Level], waves: bool, threads: int) -> Reader:
+    def read_group(grid: jax.Array, group: Group) -> tuple[NDArray, NDArray]:
+        return group.members, np.asarray(_jax_group(grid, group.corner, group.shape, group.side, waves))
 
-    def in_lots(values: NDArray) -> jax.Array:
-        padded = np.pad(values, ((0, -len(values) % lot), (0, 0)), mode="edge")
-        return jnp.asarray(padded.reshape(-1, lot, values.shape[1]))
+    def blur(pictures: NDArray) -> Callable:
+        return partial(_jax_grid, jnp.asarray(pictures))
 
-    prepared = [[(in_lots(group.corner), in_lots(group.shape)) for group in level.groups] for level in levels]
-
-    def read_group(grid: jax.Array, group: Group, lots: tuple) -> tuple[NDArray, NDArray]:
-        return group.members, np.asarray(_jax_group(grid, *lots, group.side, waves))
-
-    def read(pictures: NDArray) -> NDArray:
-        on_device, jobs = jnp.asarray(pictures), []
-        with ThreadPoolExecutor(threads) as pool:
-            for level, own in zip(levels, prepared, strict=True):
-                grid = _jax_grid(on_device, level.blur_y, level.blur_x)
-                jobs += [pool.submit(read_group, grid, *each) for each in zip(level.groups, own, strict=True)]
-            pieces = [job.result() for job in jobs]
-        return _assemble(pieces, sum(len(members) for members, _ in pieces))
-
-    return read
+    return _reader(levels, blur, lambda *job: [partial(read_group, *job)], threads)
 
 
 def prepare(

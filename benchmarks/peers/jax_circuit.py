@@ -44,18 +44,29 @@ def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
 def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.Array]:
     *eyes, binocular, before = state
     seen = [unit["eyes"][eye]["pool"] * signal[2, eye] for eye in (0, 1)]
-    for eye, (real, imaginary, lagging, adapted) in enumerate(eyes):
+    for eye, (real, imaginary, lagging, adapted, *slow) in enumerate(eyes):
         own, along, across = unit["eyes"][eye], signal[0, eye], signal[1, eye]
         other = seen[1 - eye] / (1 + unit["saturation"] * seen[1 - eye])
         pool = own["own_pool"] * seen[eye] + own["other_lagging"] * lagging + own["other_now"] * other
         half_conductance = unit["rest"] + unit["adapted_share"] * adapted + unit["pool_share"] * pool
         boost = 1 + half_conductance
         decay = 0.5 / (0.5 + half_conductance * boost)
+        drive = [
+            own[f"{part}_along"] * along + own[f"{part}_across"] * across for part in ("real", "imaginary")
+        ]
+        stepped = [old + unit["direction_rate"] * (new - old) for old, new in zip(slow, drive, strict=True)]
+        x, y, cos, sin = (
+            slow[0] + stepped[0],
+            slow[1] + stepped[1],
+            unit["direction_cos"],
+            unit["direction_sin"],
+        )
         eyes[eye] = (
-            (real + (own["cos"] * along - own["sin"] * across) * boost) * decay,
-            (imaginary + (own["mirrored_cos"] * across + own["mirrored_sin"] * along) * boost) * decay,
+            (real + (drive[0] + cos * x - sin * y) * boost) * decay,
+            (imaginary + (drive[1] + sin * x + cos * y) * boost) * decay,
             unit["lag_decay"] * lagging + other,
             adapted + unit["adaptation_rate"] * (pool - adapted),
+            *stepped,
         )
     real, imaginary = eyes[0][0] + eyes[1][0], eyes[0][1] + eyes[1][1]
     amplitude = jnp.sqrt(real * real + imaginary * imaginary)
@@ -118,7 +129,7 @@ def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
         zeros = [jnp.zeros_like(unit["x"]) for unit in layers]
         roots = [jnp.sqrt(unit["floor"]) for unit in layers]
         rest = (
-            [((zero,) * 4, (zero,) * 4, zero, zero) for zero in zeros],
+            [((zero,) * 6, (zero,) * 6, zero, zero) for zero in zeros],
             [(zero, root / (1 - root)) for zero, root in zip(zeros, roots, strict=True)],
             *jnp.zeros((2, *problem.scale.shape)),
             jnp.zeros(len(tapped)),

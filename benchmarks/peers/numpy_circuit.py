@@ -26,6 +26,7 @@ class _Layer:
     def rest(self) -> None:
         count, root = len(self.unit["x"]), np.sqrt(self.unit["floor"])
         self.real, self.imaginary, self.lagging, self.adapted = np.zeros((4, 2, count), np.float32)
+        self.slow_real, self.slow_imaginary = np.zeros((2, 2, count), np.float32)
         self.binocular, self.output, self.v = np.zeros((3, count), np.float32)
         self.a = root / (1 - root)
         self.passed = np.empty((4, count), np.float32)
@@ -49,9 +50,17 @@ class _Layer:
         half_conductance *= boost
         half_conductance += 0.5
         decay = 0.5 / half_conductance
-        self.real += (eye["cos"] * along - eye["sin"] * across) * boost
+        real = eye["real_along"] * along + eye["real_across"] * across
+        imaginary = eye["imaginary_along"] * along + eye["imaginary_across"] * across
+        slow_real, slow_imaginary = self.slow_real, self.slow_imaginary
+        self.slow_real = slow_real + unit["direction_rate"] * (real - slow_real)
+        self.slow_imaginary = slow_imaginary + unit["direction_rate"] * (imaginary - slow_imaginary)
+        slow_real += self.slow_real
+        slow_imaginary += self.slow_imaginary
+        cos, sin = unit["direction_cos"], unit["direction_sin"]
+        self.real += (real + cos * slow_real - sin * slow_imaginary) * boost
         self.real *= decay
-        self.imaginary += (eye["mirrored_cos"] * across + eye["mirrored_sin"] * along) * boost
+        self.imaginary += (imaginary + sin * slow_real + cos * slow_imaginary) * boost
         self.imaginary *= decay
 
         real, imaginary = self.real[0] + self.real[1], self.imaginary[0] + self.imaginary[1]

@@ -8,15 +8,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from popsim.engine.coefficients import make_circuit
-from popsim.engine.inputs import WeightBank
-from popsim.engine.kernels.packets import CHANNELS, N_LAYERS
-from popsim.engine.layout import make_layout
+from popsim.engine.kernels.packets import CHANNELS, DIRECTED, N_LAYERS, SINGLE_ROWS, Inputs
+from popsim.engine.layout import Layout, make_layout
+from popsim.engine.options import Clock
 from popsim.engine.pools import make_pools
-from popsim.engine.schedule import views_of
+from popsim.engine.run import scenes_of
+from popsim.engine.schedule import all_at_once
+from popsim.engine.sight.bank import WeightBank
 from popsim.plan import make_plan
-from popsim.population.dataset import read_units
+from popsim.population.dataset import Units, read_units
 from popsim.spec import Spec
-from popsim.stimuli.components import EYES
+from popsim.stimuli.components import EYES, Condition
+
+_PLANES = ("real_along", "real_across", "imaginary_along", "imaginary_across", "pool")
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,24 @@ class Problem:
         return unit, eye
 
 
+def whole_inputs(units: Units, layout: Layout, clock: Clock, condition: Condition, n_steps: int) -> Inputs:
+    (scene,), bank = scenes_of([condition], units), WeightBank(units, layout, clock.dt_ms)
+    bank.hold(all_at_once([scene]).views)
+    edges_ms = clock.time_ms(np.arange(-1, n_steps + 1)) - units.shared["latency_ms"][:, None]
+    return scene.inputs([(term, piece) for term in scene.terms for piece in term.pieces()], edges_ms, bank)
+
+
 def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     """`spec` has one condition, with one component in each eye, and records "mua"."""
     units = read_units(population)
     plan = make_plan(spec, units)
     layout, clock, (condition,) = make_layout(units, plan.n_cells), plan.clock, plan.conditions
-    circuit, pools = make_circuit(units, layout, clock.dt_ms), make_pools(units, layout, clock.dt_ms)
-    bank = WeightBank(units, layout, clock)
-    bank.hold(views_of(condition.components))
-    inputs = bank.inputs(condition.components, 0, clock.end_step)
+    circuit, pools = make_circuit(units, layout, clock.dt_ms, True), make_pools(units, layout, clock.dt_ms)
+    inputs = whole_inputs(units, layout, clock, condition, clock.end_step)
+    planes = inputs.weights[inputs.planes].reshape(len(EYES), SINGLE_ROWS, -1)
+    signals = inputs.signals.reshape(N_LAYERS, len(EYES), SINGLE_ROWS, -1)[:, :, [0, 1, 4], : clock.end_step]
+    if inputs.mixing == DIRECTED:  # the peers are spared the pool's root in every step
+        planes[:, 4], signals[:, :, 2] = np.sqrt(planes[:, 4].clip(0)), np.sqrt(signals[:, :, 2])
 
     order = np.lexsort((layout.slot, units.layer))
     ends = np.cumsum(np.bincount(units.layer)).tolist()
@@ -83,13 +96,14 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     tapped = np.unique(contacts.indices)
     return Problem(
         unit=unpacked(circuit.afferent)
+        | {f"direction_{name}": each for name, each in unpacked(circuit.direction).items()}
         | {name: each[layout.slot[order]] for name, each in circuit.cortex._asdict().items()},
         eye=unpacked(*(circuit.afferent[eye] for eye in EYES))
-        | unpacked(inputs.weights[inputs.left[0]], inputs.weights[inputs.right[0]]),
+        | {name: planes[:, row, layout.slot[order]] for row, name in enumerate(_PLANES)},
         layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],
         cell=np.repeat(np.tile(np.arange(n * n), N_LAYERS), layout.counts.transpose(1, 0, 2).ravel()),
         n_cells=n,
-        signal=np.concatenate([inputs.left_signal, inputs.right_signal], axis=1).transpose(2, 0, 3, 1).copy(),
+        signal=signals.transpose(3, 0, 2, 1).copy(),
         blur=blur,
         scale=pools.scale.reshape(N_LAYERS, n_nodes, -1, CHANNELS)[:, :, :n_nodes]
         .transpose(0, 3, 1, 2)

@@ -32,7 +32,7 @@ from popsim.threads import worker_pool
 Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, and its (bin, output) array
 Report = Callable[[float], None]  # the share of the work that is done
 
-BANK_BYTES = 192 * 2**20
+BANK_BYTES = 160 * 2**20
 CONDITION_BYTES = 156  # per slot, for each condition that is under way
 _PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
 _MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way

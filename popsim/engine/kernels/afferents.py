@@ -49,35 +49,34 @@ class _Eye(NamedTuple):
     """What one eye of one packet sees. One grating is the usual case, and needs no sums in memory."""
 
     single: bool
-    weights: tuple[Vector, ...]  # of a single grating
-    signals: NDArray  # the same, from the block's first step
+    weights: NDArray
+    slot: int
+    planes: NDArray  # from the eye's first row, if it is single
+    signals: NDArray  # the same, and from the block's first step
     row_length: int
     sums: NDArray  # (step, target, lane), otherwise
 
 
 @compiled
-def _plane(inputs: Inputs, row: int, packet: int) -> Vector:
-    at = inputs.planes[row] * inputs.weights.shape[1] + packet * LANES
-    prefetch(inputs.weights, at + 2 * _AHEAD * LANES)
-    return load_at(inputs.weights, at)
+def _eye(inputs: Inputs, band: Band, place: tuple[int, int, int], first_step: int, single: bool) -> _Eye:
+    layer, eye, packet = place
+    row = SINGLE_ROWS * eye if single else 0
+    signals, length = inputs.signals[layer, row, first_step:], inputs.signals.shape[2]
+    return _Eye(single, inputs.weights, packet * LANES, inputs.planes[row:], signals, length, band.seen[eye])
 
 
 @compiled
-def _eye(inputs: Inputs, band: Band, place: tuple[int, int, int], first_step: int, single: bool) -> _Eye:
-    layer, eye, packet = place
-    row, zero = SINGLE_ROWS * eye if single else 0, splat(0.0)
-    weights = zero, zero, zero, zero, zero
-    if single:
-        weights = (
-            _plane(inputs, row, packet),
-            _plane(inputs, row + 1, packet),
-            _plane(inputs, row + 2, packet),
-            _plane(inputs, row + 3, packet),
-            _plane(inputs, row + 4, packet),
-        )
-    return _Eye(
-        single, weights, inputs.signals[layer, row, first_step:], inputs.signals.shape[2], band.seen[eye]
-    )
+def _weight(eye: _Eye, row: int) -> Vector:
+    if not eye.single:
+        return splat(0.0)
+    at = eye.planes[row] * eye.weights.shape[1] + eye.slot
+    prefetch(eye.weights, at + 2 * _AHEAD * LANES)
+    return load_at(eye.weights, at)
+
+
+@compiled
+def _tuning(eye: _Eye) -> tuple[Vector, ...]:
+    return _weight(eye, 0), _weight(eye, 1), _weight(eye, 2), _weight(eye, 3)
 
 
 @compiled
@@ -86,18 +85,18 @@ def _sum(eye: _Eye, step: int, target: int) -> Vector:
 
 
 @compiled
-def _drive(eye: _Eye, step: int) -> tuple[Vector, Vector]:
+def _drive(eye: _Eye, tuning: tuple[Vector, ...], step: int) -> tuple[Vector, Vector]:
     if not eye.single:
         return _sum(eye, step, REAL), _sum(eye, step, IMAGINARY)
     along, across = splat_at(eye.signals, step), splat_at(eye.signals, eye.row_length + step)
-    return eye.weights[0] * along + eye.weights[1] * across, eye.weights[2] * along + eye.weights[3] * across
+    return tuning[0] * along + tuning[1] * across, tuning[2] * along + tuning[3] * across
 
 
 @compiled
-def _pool(eye: _Eye, step: int) -> Vector:
+def _pool(eye: _Eye, weight: Vector, step: int) -> Vector:
     if not eye.single:
         return _sum(eye, step, POOL)
-    return eye.weights[4] * splat_at(eye.signals, 4 * eye.row_length + step)
+    return weight * splat_at(eye.signals, 4 * eye.row_length + step)
 
 
 @compiled
@@ -126,8 +125,9 @@ def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: N
     )
     of_left = load(saved.left.lagging), load(saved.left.adapted)
     of_right = load(saved.right.lagging), load(saved.right.adapted)
+    left_weight, right_weight = _weight(left, 4), _weight(right, 4)
     for step in range(len(stages)):
-        left_pool, right_pool = _pool(left, step), _pool(right, step)
+        left_pool, right_pool = _pool(left, left_weight, step), _pool(right, right_weight, step)
         left_conductance, of_left = _step_conductance(shared, unit.left, left_pool, right_pool, of_left)
         right_conductance, of_right = _step_conductance(shared, unit.right, right_pool, left_pool, of_right)
         store(stages[step].left_conductance, left_conductance)
@@ -144,9 +144,9 @@ def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: N
 
 @compiled
 def _step_response(
-    eye: _Eye, step: int, half_conductance: Vector, state: tuple[Vector, Vector]
+    eye: _Eye, tuning: tuple[Vector, ...], step: int, half_conductance: Vector, state: tuple[Vector, Vector]
 ) -> tuple[Vector, Vector]:
-    real, imaginary = _drive(eye, step)
+    real, imaginary = _drive(eye, tuning, step)
     # 1 / (1 + g + g^2 / 2) stands for exp(-g): second order, and it never rings, however large g is.
     boost = 1.0 + half_conductance
     decay = 0.5 / (0.5 + half_conductance * boost)
@@ -157,10 +157,11 @@ def _step_response(
 def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
     of_left = load(saved.left.real), load(saved.left.imaginary)
     of_right = load(saved.right.real), load(saved.right.imaginary)
+    left_tuning, right_tuning = _tuning(left), _tuning(right)
     for step in range(len(stages)):
         now = stages[step]
-        of_left = _step_response(left, step, load(now.left_conductance), of_left)
-        of_right = _step_response(right, step, load(now.right_conductance), of_right)
+        of_left = _step_response(left, left_tuning, step, load(now.left_conductance), of_left)
+        of_right = _step_response(right, right_tuning, step, load(now.right_conductance), of_right)
         store(now.real, of_left[0] + of_right[0])
         store(now.imaginary, of_left[1] + of_right[1])
     unchanged = saved_unchanged(saved.left.real, of_left[0]) & saved_unchanged(

@@ -35,8 +35,10 @@ _STRIDE = N_TARGETS * LANES  # from one step's sums to the next's
 
 
 @compiled
-def _row(inputs: Inputs, entry: int, slot: int, first_signal: int) -> tuple[Vector, int]:
-    """Its weights, and where its signal starts."""
+def _row(inputs: Inputs, entry: int, end: int, slot: int, first_signal: int) -> tuple[Vector, int]:
+    """Its weights, and where its signal starts. Past the `end` come weights of 0."""
+    if entry >= end:
+        return splat(0.0), first_signal
     row = inputs.rows[entry]
     at = inputs.planes[row] * inputs.weights.shape[1] + slot
     prefetch(inputs.weights, at + _AHEAD)
@@ -44,24 +46,29 @@ def _row(inputs: Inputs, entry: int, slot: int, first_signal: int) -> tuple[Vect
 
 
 @compiled
+def _term(row: tuple[Vector, int], signals: NDArray, step: int) -> Vector:
+    return row[0] * splat_at(signals, row[1] + step)
+
+
+@compiled
 def _add_rows(inputs: Inputs, group: int, slot: int, first_signal: int, sums: NDArray) -> None:
-    """Two rows at a time, which is as many as most sums have."""
+    """One grating or two frames make up to two rows, and a plaid four. Those take one pass."""
     first, end, signals = inputs.row_start[group], inputs.row_start[group + 1], inputs.signals
     target = group % N_TARGETS * LANES
-    if first == end:
+    a, b = _row(inputs, first, end, slot, first_signal), _row(inputs, first + 1, end, slot, first_signal)
+    if end - first <= 2:
         for step in range(BLOCK_STEPS):
-            store_at(sums, step * _STRIDE + target, splat(0.0))
-    for entry in range(first, end, 2):
-        weight, signal = _row(inputs, entry, slot, first_signal)
-        other_weight, other_signal = splat(0.0), signal
-        if entry + 1 < end:
-            other_weight, other_signal = _row(inputs, entry + 1, slot, first_signal)
+            store_at(sums, step * _STRIDE + target, _term(a, signals, step) + _term(b, signals, step))
+        return
+    c, d = _row(inputs, first + 2, end, slot, first_signal), _row(inputs, first + 3, end, slot, first_signal)
+    for step in range(BLOCK_STEPS):
+        both = _term(a, signals, step) + _term(b, signals, step)
+        store_at(sums, step * _STRIDE + target, both + _term(c, signals, step) + _term(d, signals, step))
+    for entry in range(first + 4, end, 2):
+        a, b = _row(inputs, entry, end, slot, first_signal), _row(inputs, entry + 1, end, slot, first_signal)
         for step in range(BLOCK_STEPS):
             at = step * _STRIDE + target
-            both = weight * splat_at(signals, signal + step) + other_weight * splat_at(
-                signals, other_signal + step
-            )
-            store_at(sums, at, both if entry == first else both + load_at(sums, at))
+            store_at(sums, at, load_at(sums, at) + _term(a, signals, step) + _term(b, signals, step))
 
 
 @compiled

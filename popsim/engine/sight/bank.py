@@ -19,7 +19,8 @@ from popsim.population.dataset import Units
 from popsim.population.fields import field_centres, gabors
 from popsim.stimuli.components import EYES
 
-_MANY_UNITS = 320_000  # then one thread does what needs large temporaries
+# Below these, handing closed forms to threads costs more than it saves. Above, their temporaries are large.
+_UNITS_FOR_THREADS = range(2000, 320_000)
 _BLOCK_BYTES = 64 * 2**20
 
 
@@ -56,7 +57,7 @@ class WeightBank:
 
     @property
     def sparingly(self) -> Spread:
-        return self.spread if len(self.slots) < _MANY_UNITS else map
+        return self.spread if len(self.slots) in _UNITS_FOR_THREADS else map
 
     def hold(self, views: Collection[View], spread: Spread = map, room: int = 0) -> None:
         """Compute the views that are missing, in the places of those that are no longer needed.
