@@ -13,7 +13,7 @@ from popsim.plots import new_figure, save_figure
 OUTPUTS = Path("outputs")
 SHRINK, PIXEL_DEG = 4, 0.04
 DISPARITIES_PX = np.arange(1, 17)  # leftwards from the left picture to the right one
-POOLING_PX = 2.5
+N_CELLS, POOLING_PX = 40_000, 2.5
 FIELDS = {"rf_sigma_deg": popsim.LogNormal(median=0.08, sigma=0.25, low=0.05), "cycles_per_sigma": 0.35}
 FIELDS |= {"surround_ratio": 1.5, "complexity": 1, "ocular_dominance": 0, "position_disparity_y_deg": 0}
 
@@ -63,7 +63,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     left, right, truth = map(shrunk, stereo_motorcycle())
     truth = truth / SHRINK
     pair = popsim.Movie(left=left, right=right, pixel_deg=PIXEL_DEG, duration_ms=150)
-    population = disparity_detectors(truth.shape, 1000 if quick else 40_000)
+    population = disparity_detectors(truth.shape, 1000 if quick else N_CELLS)
     maps = {"Measured by the data set": truth}
     for name, disable in [("With", ""), ("Without", "monocular")]:
         found = read_disparity(population.assign_attrs(disable=disable), pair, truth.shape)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import popsim
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -29,3 +31,12 @@ def test_a_page_has_working_links_and_examples(page, tmp_path, monkeypatch):
     assert [link for link in links if not (page.parent / link).exists()] == []
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(EXAMPLE.findall(text)), str(page), "exec"), {"__name__": "example"})
+
+
+def test_the_motorcycles_depth_is_read_with_the_whole_circuit_on():
+    scenario = runpy.run_path(str(ROOT / "scenarios" / "stereo_motorcycle.py"))
+    left, right, truth = map(scenario["shrunk"], scenario["stereo_motorcycle"]())
+    pair = popsim.Movie(left=left, right=right, pixel_deg=scenario["PIXEL_DEG"])
+    population = scenario["disparity_detectors"](truth.shape, scenario["N_CELLS"])
+    found = scenario["read_disparity"](population, pair, truth.shape)
+    assert (abs(found - truth / 4) <= 1).mean() >= 0.6

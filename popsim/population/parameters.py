@@ -88,7 +88,7 @@ UNIT_PARAMETERS = {
     "refractory_ms": Parameter(0, 0, 1e9, "ms", "1 / the ceiling on the evoked rate"),
 }
 
-# These shape the draw of the parameters that come from the maps, and are not stored with the units.
+# These shape the draw of other parameters, and are not stored with the units.
 MAP_PARAMETERS = {
     "dominance_strength": Parameter(0.5, 0, 100, "1", "how closely dominance follows the eye stripes"),
     "dominance_bias": Parameter(0, -100, 100, "1", "shift of dominance towards the left eye"),

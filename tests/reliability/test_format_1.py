@@ -102,3 +102,18 @@ def test_the_folder_of_runs_opens_and_exports():
         np.testing.assert_array_equal(runs.unit_number[run], values["unit"])
     assert fit(runs.rate, "naka-rushton", window_ms=(0, 100)).converged.all()
     assert len(pd.read_csv(popsim.export(RUNS, "means.csv", means=True)[0])) == 2 * 6 * 4
+
+
+def test_an_old_population_has_no_spatial_frequency_and_keeps_its_checksum():
+    population = popsim.load(POPULATION)
+    result = popsim.simulate(population, popsim.Grating())
+    assert result.spec_is_complete and not result.preferred_frequency_cpd.any()
+    assert "position_disparity_x_deg" not in popsim.swap_eyes(population)
+
+
+def test_an_old_recipe_takes_nothing_from_the_preset_that_now_has_its_name():
+    recipe = json.loads(popsim.load(POPULATION).spec)
+    assert recipe["population"]["preset"] == "macaque"
+    Path("saved.json").write_text(json.dumps(recipe["population"]))
+    again = popsim.make_population("saved.json", seed=recipe["seed"])
+    assert again.checksum == popsim.load(POPULATION).checksum
