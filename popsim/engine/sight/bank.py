@@ -75,8 +75,11 @@ class WeightBank:
                 self.planes[view] = [next(free) for _ in view.targets]
                 by_class.setdefault(type(view), []).append(view)
         self.spread = spread
-        for kind, own in by_class.items():
-            kind.fill(own, self)
+        try:
+            for kind, own in by_class.items():
+                kind.fill(own, self)
+        finally:
+            self.spread = map  # it refers to the run, and a cycle would keep both in memory
 
     def write(self, view: View, planes: Sequence[NDArray]) -> None:
         for plane, values in zip(self.planes[view], planes, strict=True):
