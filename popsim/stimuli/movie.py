@@ -263,7 +263,7 @@ class Movie(Filmed):
 
 
 def _frame_ms(picture: Picture, settings: Settings) -> float:
-    return settings["frame_ms"] if picture.frames.stacked else math.inf
+    return (picture.frames.stacked and settings["frame_ms"]) or math.inf
 
 
 def _part_of(report: Report, done: int, count: int) -> Report:

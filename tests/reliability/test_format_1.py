@@ -111,9 +111,26 @@ def test_an_old_population_has_no_spatial_frequency_and_keeps_its_checksum():
     assert "position_disparity_x_deg" not in popsim.swap_eyes(population)
 
 
-def test_an_old_recipe_takes_nothing_from_the_preset_that_now_has_its_name():
-    recipe = json.loads(popsim.load(POPULATION).spec)
-    assert recipe["population"]["preset"] == "macaque"
-    Path("saved.json").write_text(json.dumps(recipe["population"]))
-    again = popsim.make_population("saved.json", seed=recipe["seed"])
-    assert again.checksum == popsim.load(POPULATION).checksum
+# Mean evoked rates that popsim 0.1.0 gave, for the stimuli below
+RELEASED = {
+    "macaque-1": [8.0964, 2.9841, 6.8707],
+    "cat-1": [5.0082, 2.009, 5.0882],
+}
+
+
+@pytest.mark.parametrize("preset", RELEASED)
+def test_the_released_presets_and_their_saved_recipes_repeat_their_numbers(preset):
+    stimuli = [
+        popsim.Grating(diameter_deg=1, drift_hz=4, orientation_deg=200),
+        popsim.Gabor(sigma_deg=0.2, counterphase_hz=5),
+        popsim.Plaid(contrast=0.3, mask_contrast=0.4, drift_hz=3),
+    ]
+    population = popsim.make_population(preset, n_units=600, size_mm=3, seed=1)
+    # As 0.1.0 saved it, under the name that a newer preset has now
+    recipe = json.loads(population.spec)["population"] | {"preset": preset.removesuffix("-1")}
+    Path("saved.json").write_text(json.dumps(recipe))
+    for each in (population, popsim.make_population("saved.json", seed=1)):
+        rate = popsim.simulate(each, stimuli).rate
+        np.testing.assert_allclose(
+            (rate - rate.baseline_hz).mean(["unit", "time"]), RELEASED[preset], atol=1e-4
+        )

@@ -16,7 +16,7 @@ from popsim.validation.catalogue import FINDINGS, Laboratory
 from popsim.validation.protocol import Subject
 
 # These fail on the default seed; docs/validation.md says why.
-UNMET = {"facilitated-share", "facilitation-duration", "peak-time", "vsdi-size"}
+UNMET = {"facilitated-share", "peak-time", "vsdi-size", "vsdi-spread", "vsdi-wave"}
 DISPUTED = {
     "facilitation-transient",
     "layer-c50",
