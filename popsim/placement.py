@@ -6,14 +6,13 @@ import numpy as np
 
 from popsim.errors import warn
 from popsim.population.dataset import Units
-from popsim.population.fields import ASSUMED_CYCLES_PER_SIGMA, frequency_cpd
+from popsim.population.fields import ASSUMED_CYCLES_PER_SIGMA, PIXELS_PER_CYCLE, widest_pixel_deg
 from popsim.schema import FieldError
 from popsim.stimuli.components import Condition
 from popsim.stimuli.envelopes import Bounds, Envelope
 from popsim.stimuli.movie import PictureFilm
 
-_PIXELS_PER_CYCLE = 4
-_MOST_UNDERSAMPLED = 0.2  # of the units
+_MOST_UNDERSAMPLED = 0.1  # of the units
 _SAMPLE = 2000  # units that stand for all
 
 
@@ -28,8 +27,8 @@ def check_placement(conditions: Sequence[Condition], units: Units) -> None:
     if not units["preferred_frequency_cpd"].all():
         warn(
             "population: has units with no spatial frequency, as in macaque-1, cat-1 and uniform, so they "
-            f"see pictures through fields of {ASSUMED_CYCLES_PER_SIGMA} cycles per rf_sigma_deg; use macaque "
-            "or cat, or set cycles_per_sigma"
+            f"see pictures, and gratings in the same condition, through fields of {ASSUMED_CYCLES_PER_SIGMA} "
+            "cycles per rf_sigma_deg; use macaque or cat, or set cycles_per_sigma"
         )
     shown = ([part.pattern.envelope for part in each.components if part.contrast] for each in pictures)
     movies = [own for each in shown if (own := [film for film in each if isinstance(film, PictureFilm)])]
@@ -53,12 +52,12 @@ def _check_on_sheet(envelopes: Sequence[Envelope], half_x: float, half_y: float)
 
 
 def _check_pixels(pixel_deg: float, units: Units) -> None:
-    widest_deg = 1 / (_PIXELS_PER_CYCLE * frequency_cpd(units))
+    widest_deg = widest_pixel_deg(units)
     if (share := np.mean(pixel_deg > widest_deg)) > _MOST_UNDERSAMPLED:
         warn(
             f"stimulus.pixel_deg: {pixel_deg:.3g} is too coarse for {share:.0%} of the fields, which get "
-            f"under {_PIXELS_PER_CYCLE} pixels a cycle and see the pixels' edges; "
-            f"use {np.quantile(widest_deg, _MOST_UNDERSAMPLED / 4):.2g} or less"
+            f"under {PIXELS_PER_CYCLE} pixels a cycle and see the pixels' edges; "
+            f"use {np.quantile(widest_deg, _MOST_UNDERSAMPLED / 3):.2g} or less"
         )
 
 

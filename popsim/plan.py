@@ -18,7 +18,7 @@ from popsim.instruments.imaging import camera, check_camera, pixel_axes
 from popsim.instruments.instrument import Instrument
 from popsim.instruments.probes import contact_depths, count_pairs, place_probes, probes
 from popsim.instruments.record import Record
-from popsim.limits import check_memory
+from popsim.limits import MAX_PICTURE_PIXELS, check_memory
 from popsim.noise.gain import count_course_parts, spiking_signals
 from popsim.noise.trials import trial_bytes
 from popsim.placement import check_placement
@@ -34,6 +34,7 @@ _TAIL_MS = 100.0
 _PROBE_SIGNALS = {"mua", *FIELD_SIGNALS}
 # Working memory in bytes per unit: shared, per plane of weights, and for seeing gratings or pixels.
 _SHARED_BYTES, _PLANE_BYTES, _FIELD_BYTES, _PIXEL_BYTES = 380, 5, 150, 500
+_PICTURE_BYTES = 36  # per pixel of the frame that each thread is reading
 # Per cell of the pool grid for each thread, per recorded unit, and per pair of a contact and a unit.
 _CELL_BYTES, _RECORDED_BYTES, _PAIR_BYTES = 250, 300, 70
 # Per grating or movie frame, with its share of the labels, and per stimulus of a list, in the stored spec.
@@ -128,11 +129,27 @@ def _engine_bytes(
     own, most = sum(term.n_planes for term in busiest.terms), most_planes(n_slots)
     n_running = min(threads if own <= most else most_running(n_slots, threads), len(conditions))
     at_once = Timetable(busiest, clock, units.shared["latency_ms"]).most_planes()
-    weights = n_slots * _PLANE_BYTES * max(min(own * len(conditions), most), at_once)
-    films = any(part.pattern.is_film for condition in conditions for part in condition.components)
+    weights: float = n_slots * _PLANE_BYTES * max(min(own * len(conditions), most), at_once)
+    films = {
+        shape
+        for each in conditions
+        for part in each.components
+        if isinstance(shape := part.pattern.envelope, Film)
+    }
+    weights += threads * _PICTURE_BYTES * max(map(_count_pixels, films), default=0)
     if busiest.mixing != SUMMED:
         weights += n_slots * (_PIXEL_BYTES if films else _FIELD_BYTES)
     return n_slots * (_SHARED_BYTES + CONDITION_BYTES * n_running) + weights, n_running
+
+
+def _count_pixels(film: Film) -> float:
+    """Dots that fill the field are drawn only as far as they are seen, and have a limit of their own."""
+    left, right, bottom, top = film.bounds
+    return (
+        0
+        if right == math.inf
+        else min((right - left) * (top - bottom) / film.pixel_deg**2, MAX_PICTURE_PIXELS**2)
+    )
 
 
 def _demand(condition: Condition) -> float:

@@ -17,6 +17,7 @@ from popsim.plots.style import BLACK, LAYER_COLOURS, SKY, new_figure, with_units
 _Panel = Callable[[Axes, xr.Dataset], None]
 
 _N_FRAMES = 6
+_MOST_SETTINGS = 5  # that a title or a tick can spell out
 _MOST_LABELS = 12
 _MOST_TRIALS = 50
 _LINE_LENGTH = 44
@@ -122,6 +123,8 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     axes = row.subplots(1, 3 if crossed_eyes else 2 if varied else 1, squeeze=False)[0]
     _by_trace(axes[0], traces.time, traces.isel(condition=strongest), "-")
     setting = ", ".join(map("=".join, _settings(traces, varied, strongest).items()))
+    if len(varied) > _MOST_SETTINGS:  # as in a list of different kinds of stimulus
+        varied, setting = ["condition"], f"number {traces.condition.values[strongest]}"
     title = f"Strongest condition\n{textwrap.fill(setting, _LINE_LENGTH)}" if varied else "Time course"
     axes[0].set(title=title, xlabel=_TIME_LABEL, ylabel=_label(traces))
     axes[0].legend(frameon=False, fontsize="small")
@@ -135,7 +138,7 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     if not varied:
         return
     along = means[varied[0]]
-    if len(varied) == 1 and along.notnull().all():
+    if len(varied) == 1 and along.notnull().all() and along.name != "condition":
         _by_trace(axes[1], along.sortby(along), means.sortby(along), "o-")
         axes[1].set_xlabel("contrast in both eyes" if crossed_eyes else _label(along))
     else:

@@ -13,6 +13,7 @@ from popsim.stimuli.components import EYES
 
 # For units without a frequency of their own. It gives a bandwidth of 1.5 octaves.
 ASSUMED_CYCLES_PER_SIGMA = 0.4
+PIXELS_PER_CYCLE = 4
 _FEWEST_CYCLES_PER_SIGMA = 0.2  # with fewer, a field that ignores uniform light would peak far higher
 _SHORTEST = 0.25  # a field's length / its width
 
@@ -45,6 +46,11 @@ def frequency_cpd(units: Units) -> NDArray:
     return np.where(
         own > 0, np.maximum(own, _FEWEST_CYCLES_PER_SIGMA / sigma_deg), ASSUMED_CYCLES_PER_SIGMA / sigma_deg
     )
+
+
+def widest_pixel_deg(units: Units) -> NDArray:
+    """That still samples each unit's best grating well."""
+    return 1 / (PIXELS_PER_CYCLE * frequency_cpd(units))
 
 
 def preferred_phase(units: Units, eye: str) -> NDArray:

@@ -113,8 +113,8 @@ class Condition:
 
     @property
     def is_picture(self) -> bool:
-        """Whether it shows anything that only a field with a spatial frequency can see."""
-        return any(each.contrast and each.pattern.frequency_cpd is not None for each in self.components)
+        """Whether it has a part that needs fields with a frequency, even at a control's contrast of 0."""
+        return any(each.pattern.frequency_cpd is not None for each in self.components)
 
     def shown_to(self, eye: str) -> tuple[Component, ...]:
         return tuple(component for component in self.components if component.eye == eye)

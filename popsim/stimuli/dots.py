@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from numbers import Integral
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -206,7 +207,7 @@ class WhiteNoise(_Random):
 
     def frames(self, condition: int = 0) -> xr.DataArray:
         """One condition's contrast, as (eye, time, y_deg, x_deg). `time` is when each frame comes on."""
-        if condition not in range(self.n_conditions):
+        if not isinstance(condition, Integral) or condition not in range(self.n_conditions):
             raise InputError(f"condition: must be from 0 to {self.n_conditions - 1}, not {condition!r}")
         shown = next(islice(self.conditions(), condition, None)).components
         count = math.ceil(shown[0].duration_ms / self.frame_ms - 1e-9)

@@ -102,6 +102,11 @@ def descriptions(**carrier):
             added(g(contrast=0.8), g(contrast=0.6, phase_deg=180, onset_ms=50, duration_ms=70)),
             g(contrast=0.8, time_course=pulse),
         ),
+        "cancelled under a mask": (
+            added(g(), g(phase_deg=180, y_deg=0.1), g(orientation_deg=0, contrast=0.2)),
+            g(orientation_deg=0, contrast=0.2),
+        ),
+        "opposite drifts about two centres": (added(g(**up), g(**down, y_deg=0.1)), g(counterphase_hz=4)),
         "two halves": (
             added(envelope(disc(2) * (X < 0.1)), envelope(disc(2) * (X > 0.1))),
             g(diameter_deg=2),
@@ -195,6 +200,10 @@ PICTURES = {
         pixels(scene()),
     ),
     "finer pixels": lambda: (pixels(np.kron(scene(), np.ones((2, 2))), pixel_deg=PIXEL / 2), pixels(scene())),
+    "a few large squares": lambda: (
+        pixels(scene()[::50, ::50], pixel_deg=1),
+        pixels(np.kron(scene()[::50, ::50], np.ones((50, 50)))),
+    ),
     "with a margin": lambda: (
         pixels(np.pad(scene(), ((0, 40), (20, 0))), x_deg=-0.2, y_deg=-0.4),
         pixels(scene()),
@@ -210,6 +219,13 @@ PICTURES = {
             pixels(0.2 * bars(2)),
         ),
         pixels(scene()),
+    ),
+    "layers that are sampled apart, and nearly cancel": lambda: (
+        added(
+            pixels(0.5 * bars(5) * blob(0.6)),
+            pixels(-0.4 * bars(5, x=-0.01) * blob(0.6, x=-0.01), x_deg=0.01),
+        ),
+        pixels(0.1 * bars(5) * blob(0.6)),
     ),
     "a grating on it": lambda: (
         added(
@@ -229,6 +245,7 @@ PICTURES = {
 
 
 @pytest.mark.parametrize("name", PICTURES)
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_two_descriptions_of_a_picture_agree(name):
     assert difference(*PICTURES[name]()) < 0.02
 
@@ -237,6 +254,25 @@ def test_white_noise_gives_what_its_frames_do():
     noise = WhiteNoise(check_deg=0.1, n_checks=20, duration_ms=100, contrast=0.8)
     left, right = (np.kron(each[:, ::-1], np.ones((10, 10))) for each in noise.frames().values)
     assert difference(pixels(left, right=1 + right, pixel_deg=0.01, frame_ms=noise.frame_ms), noise) < 0.02
+
+
+def test_checks_that_nearly_cancel_give_what_is_left_of_them():
+    def checks(**settings):
+        return WhiteNoise(check_deg=0.1, n_checks=30, frame_ms=250, contrast_right=0.5, **settings)
+
+    fine = np.pad(np.kron(checks(correlation=1).frames().values[1, 0, ::-1], np.ones((10, 10))), 1)
+    left_over = pixels(fine - np.roll(fine, 1, axis=1), pixel_deg=0.01, left=None)
+    rate = popsim.simulate(
+        sheet("macaque"), [added(checks(correlation=1), checks(correlation=-1, x_deg=0.01)), left_over]
+    ).rate
+    evoked = (rate - rate.baseline_hz).values
+    assert np.abs(evoked[0] - evoked[1]).max() < 0.02 * evoked.max()
+
+
+@pytest.mark.filterwarnings("ignore:.*no spatial frequency")
+def test_a_masks_control_is_seen_through_the_same_fields_as_the_mask():
+    masked = (added(Grating(diameter_deg=0.5), RandomDots(contrast=each)) for each in (0, 1e-6))
+    assert difference(*masked, "macaque-1") < 0.02
 
 
 def test_dots_with_their_negative_leave_a_blank_eye():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from popsim.engine.coefficients import drive_gain
 from popsim.engine.kernels.packets import aligned_zeros, padded_length
 from popsim.engine.kernels.simd import NEGLIGIBLE
 from popsim.engine.layout import Layout
-from popsim.engine.sight.products import LocalMeans, Product, needs_pixels
+from popsim.engine.sight.means import LocalMeans
+from popsim.engine.sight.painting import picture_of
+from popsim.engine.sight.products import Product, needs_pixels
 from popsim.engine.sight.pyramid import PICTURES_AT_ONCE, Pyramid, Spread
 from popsim.engine.sight.terms import View
 from popsim.population.dataset import Units
-from popsim.population.fields import field_centres, gabors
+from popsim.population.fields import field_centres, gabors, widest_pixel_deg
 from popsim.stimuli.components import EYES
 
 # Below these, handing closed forms to threads costs more than it saves. Above, their temporaries are large.
@@ -45,10 +47,13 @@ class WeightBank:
         order = layout.unit.ravel()[self.slots]
         self.units = own = replace(units, layer=units.layer[order], values=_Reordered(units, order))
         self.drive_gain = {eye: drive_gain(own, eye, dt_ms) for eye in EYES}
+        self.fetch = fetch = partial(picture_of, coarsest_deg=float(np.median(widest_pixel_deg(units))))
         self.gabors = cache(lambda eye: gabors(own, eye))
-        self.fields = cache(lambda eye: LocalMeans(*field_centres(own, eye), own["rf_sigma_deg"]))
+        self.fields = cache(lambda eye: LocalMeans(*field_centres(own, eye), own["rf_sigma_deg"], fetch))
         self.pools = cache(
-            lambda eye: LocalMeans(*field_centres(own, eye), own["rf_sigma_deg"] * own["surround_ratio"])
+            lambda eye: LocalMeans(
+                *field_centres(own, eye), own["rf_sigma_deg"] * own["surround_ratio"], fetch
+            )
         )
         self.pyramids: dict[str, Pyramid] = {}
         self.planes: dict[View, list[int]] = {}

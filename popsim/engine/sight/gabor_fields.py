@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import IMAGINARY, POOL, REAL
 from popsim.engine.sight.overlaps import Overlap
-from popsim.engine.sight.products import Factor, Product, are_apart, paint, phase_direction
+from popsim.engine.sight.painting import paint
+from popsim.engine.sight.products import Factor, Product, are_apart, phase_direction
 from popsim.engine.sight.pyramid import PICTURES_AT_ONCE, Pyramid
 from popsim.engine.sight.sources import Source, pairs
 from popsim.engine.sight.terms import Term, View
@@ -69,11 +70,11 @@ class _FrameDrive(View):
                         balanced=True,
                     )
                 rows = np.array([bank.planes[view] for view in own]).T
-                bank.pyramids[eye].read_into(_painters(own), bank.spread, bank.weights, rows)
+                bank.pyramids[eye].read_into(_painters(own, bank), bank.spread, bank.weights, rows)
 
 
-def _painters(views: list[View]) -> list[partial]:
-    return [partial(paint, (Factor(view.patterns[0].envelope),)) for view in views]
+def _painters(views: list[View], bank: "WeightBank") -> list[partial]:
+    return [partial(paint, (Factor(view.patterns[0].envelope),), fetch=bank.fetch) for view in views]
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class _GratingDrive(View):
             windows, waves = cls._waves(alike[0], bank)
             pyramids = [Pyramid(windows, wave) for wave in waves]
             for block in bank.blocks(alike, PICTURES_AT_ONCE, planes_each=8):
-                integrals = [pyramid.read(_painters(block), bank.spread) for pyramid in pyramids]
+                integrals = [pyramid.read(_painters(block, bank), bank.spread) for pyramid in pyramids]
                 list(bank.sparingly(lambda view, *own: cls._write(view, bank, *own), block, *integrals))
 
     @staticmethod

@@ -80,7 +80,7 @@ class Pyramid:
         sizes = self._levels["nx"].astype(float) * self._levels["ny"]
         self._widest = int(max(span.max() for span in spans)) + 1
         n_bytes = 8 * LANES * sizes.sum() + 12 * self._widest**2
-        remedy = "use a smaller sheet, or fields that are larger or hold fewer cycles"
+        remedy = "use a smaller sheet, or less extreme values of rf_sigma_deg and preferred_frequency_cpd"
         check_memory("population", "reading pixels through its fields", n_bytes, remedy)
         self._levels["start"], self._n_points = sizes.cumsum() - sizes, int(sizes.sum())
 

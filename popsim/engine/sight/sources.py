@@ -66,7 +66,7 @@ def pairs(sources: Sequence[Source]) -> Iterator[tuple[Source, Source]]:
 def sources_of(components: Sequence[Component]) -> list[Source]:
     """`components` are one of an eye's `stretches`."""
     alike: dict[tuple[Pattern, float], list[Component]] = {}
-    for component in map(_facing_up, _in_bands(components)):
+    for component in map(_facing_up, _in_bands(_centred(components))):
         pattern = component.pattern
         # A film that starts at another time is at another frame.
         key = pattern, component.onset_ms if isinstance(pattern.envelope, Film) else 0
@@ -86,6 +86,24 @@ def _facing_up(component: Component) -> Component:
         component = replace(component, phase_deg=-component.phase_deg, drift_hz=-component.drift_hz)
     standard = Pattern(pattern.envelope, round(orientation_deg, 9), False, pattern.frequency_cpd)
     return component if standard == pattern else replace(component, pattern=standard)
+
+
+def _centred(components: Sequence[Component]) -> Sequence[Component]:
+    """A full field with no frequency has no centre of its own, so it takes that of a ring beside it."""
+    rings = [each.pattern.envelope for each in components if isinstance(each.pattern.envelope, Ring)]
+    if len(rings) < 2:
+        return components
+    centre = min(rings, key=lambda ring: ring.fills_field)
+    field = Ring(centre.x_deg, centre.y_deg, None, 0.0)
+
+    def is_placeless(pattern: Pattern) -> bool:
+        ring = pattern.envelope
+        return pattern.frequency_cpd is None and isinstance(ring, Ring) and ring.fills_field
+
+    return [
+        replace(each, pattern=replace(each.pattern, envelope=field)) if is_placeless(each.pattern) else each
+        for each in components
+    ]
 
 
 def _in_bands(components: Sequence[Component]) -> Iterator[Component]:
