@@ -41,7 +41,8 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     cells, pooled = figure.subplots(2, 4)
     rate = levels["Single cells"]
     depth = depth_of(rate)
-    # The best-tuned complex cell of each kind
+    # Of each kind, the complex cell whose rate varies most, among those coarse enough for these disparities
+    swing = rate.sel(correlation=1, drop=True).std("disparity_deg")
     phase_deg = (rate.phase_disparity_deg + 180) % 360 - 180
     kinds = {
         "In phase": abs(phase_deg) < 20,
@@ -49,7 +50,9 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
         "Out of phase": abs(phase_deg) > 140,
     }
     for axis, (kind, suits) in zip(cells, kinds.items(), strict=False):
-        chosen = depth.where(suits & (rate.complexity == 1), -1).argmax("member")
+        chosen = swing.where(suits & (rate.complexity == 1) & (rate.preferred_frequency_cpd < 2), -1).argmax(
+            "member"
+        )
         draw(axis, rate.isel(member=chosen), f"{kind}: one complex cell", "evoked rate (spikes/s)")
     cells[0].legend(frameon=False, fontsize="small")
 
@@ -57,7 +60,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     slope = slope.anticorrelated_slope[depth > depth.median()]
     cells[3].hist(slope, np.linspace(-1.5, 0.5, 21), color="0.5")
     cells[3].set(
-        title="The better-tuned half of the cells",
+        title="Better-tuned half of cells",
         xlabel="slope, anticorrelated on correlated",
         ylabel="cells",
     )
@@ -83,7 +86,7 @@ def depth_of(responses: xr.DataArray) -> xr.DataArray:
 def draw(axis: Axes, curves: xr.DataArray, title: str, label: str) -> None:
     for correlation, (name, colour, style) in STYLES.items():
         axis.plot(DISPARITIES_DEG, curves.sel(correlation=correlation), style, color=colour, ms=3, label=name)
-    axis.set(title=title, xlabel="disparity (deg)", ylabel=label)
+    axis.set(title=title, xlabel="disparity (deg)", ylabel=label, ylim=(0, 1.1 * float(curves.max())))
 
 
 if __name__ == "__main__":
