@@ -82,6 +82,10 @@ class Component:
     def delayed(self, by_ms: float) -> "Component":
         return replace(self, onset_ms=self.onset_ms + by_ms)
 
+    def conjugate(self) -> "Component":
+        """With the signal that shows the same picture through its pattern turned by 180 deg."""
+        return replace(self, phase_deg=-self.phase_deg, drift_hz=-self.drift_hz)
+
     def signal(self, edges_ms: NDArray) -> NDArray[np.complex128]:
         """Contrast times carrier in each step between the edges (the last axis).
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,8 @@ class WeightBank:
         order = layout.unit.ravel()[self.slots]
         self.units = own = replace(units, layer=units.layer[order], values=_Reordered(units, order))
         self.drive_gain = {eye: drive_gain(own, eye, dt_ms) for eye in EYES}
-        self.fetch = fetch = partial(picture_of, coarsest_deg=float(np.median(widest_pixel_deg(units))))
+        coarsest_deg = cache(lambda: float(np.median(widest_pixel_deg(units))))
+        self.fetch = fetch = lambda envelope, within: picture_of(envelope, within, coarsest_deg())
         self.gabors = cache(lambda eye: gabors(own, eye))
         self.fields = cache(lambda eye: LocalMeans(*field_centres(own, eye), own["rf_sigma_deg"], fetch))
         self.pools = cache(

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import ENERGY, IMAGINARY, POOL, REAL
+from popsim.engine.kernels.packets import ENERGY, POOL
 from popsim.engine.sight.overlaps import Overlap, envelope_product
 from popsim.engine.sight.products import are_apart
 from popsim.engine.sight.sources import Source, pairs
-from popsim.engine.sight.terms import Term, View
+from popsim.engine.sight.terms import CarrierView, Term, View
 from popsim.population.dataset import Units
 from popsim.population.fields import field_centres, preferred_phase
 from popsim.stimuli.components import Pattern
@@ -94,9 +94,7 @@ def _by_motion(source: Source) -> list[Source]:
         _BACKWARD: replace(forward, orientation_deg=forward.orientation_deg + 180),
     }
     if ways == {_BACKWARD}:
-        turned = [
-            replace(each, phase_deg=-each.phase_deg, drift_hz=-each.drift_hz) for each in source.components
-        ]
+        turned = [each.conjugate() for each in source.components]
         return [replace(source, pattern=patterns[_BACKWARD], components=turned)]
     return [
         _Motion(each, source.components, source.onset_ms, source.end_ms, way)
@@ -124,14 +122,16 @@ def _drive_planes(bank: "WeightBank", view: View, seen: NDArray) -> list[NDArray
 
 
 @dataclass(frozen=True)
-class _Seen(View):
+class _Seen(CarrierView):
     """The drive and the pool from a pattern that is alone."""
 
-    targets = (REAL, REAL, IMAGINARY, IMAGINARY, POOL)
+    @property
+    def targets(self) -> tuple[int, ...]:
+        return *super().targets, POOL
 
     def signals(self, *values: NDArray) -> Sequence[NDArray]:
         own, *whole = values
-        return own.real, own.imag, own.real, own.imag, np.abs(whole[0]) if whole else np.zeros_like(own.real)
+        return *super().signals(own), np.abs(whole[0]) if whole else np.zeros_like(own.real)
 
     @classmethod
     def fill(cls, views: list[View], bank: "WeightBank") -> None:
@@ -162,12 +162,7 @@ class _Seen(View):
 
 
 @dataclass(frozen=True)
-class _Mean(View):
-    targets = (REAL, REAL, IMAGINARY, IMAGINARY)
-
-    def signals(self, *values: NDArray) -> Sequence[NDArray]:
-        return (values[0].real, values[0].imag) * 2
-
+class _Mean(CarrierView):
     @classmethod
     def fill(cls, views: list[View], bank: "WeightBank") -> None:
         bank.fill_from_means(

@@ -16,7 +16,7 @@ from popsim.engine.sight.painting import paint
 from popsim.engine.sight.products import Factor, Product, are_apart, phase_direction
 from popsim.engine.sight.pyramid import PICTURES_AT_ONCE, Pyramid
 from popsim.engine.sight.sources import Source, pairs
-from popsim.engine.sight.terms import Term, View
+from popsim.engine.sight.terms import CarrierView, Term, View
 from popsim.engine.sight.windows import Wave, Windows, integral, rotor
 from popsim.population.fields import Gabors, frequency_cpd
 from popsim.stimuli.components import EYES, Pattern
@@ -78,13 +78,8 @@ def _painters(views: list[View], bank: "WeightBank") -> list[partial]:
 
 
 @dataclass(frozen=True)
-class _GratingDrive(View):
+class _GratingDrive(CarrierView):
     """A grating of complex contrast z has two halves, z wave / 2 and its conjugate. A field sees both."""
-
-    targets = (REAL, REAL, IMAGINARY, IMAGINARY)
-
-    def signals(self, *values: NDArray) -> Sequence[NDArray]:
-        return (values[0].real, values[0].imag) * 2
 
     @classmethod
     def fill(cls, views: list[View], bank: "WeightBank") -> None:

@@ -34,6 +34,7 @@ def grid_steps_deg(windows: Windows, wave: Wave) -> NDArray:
     def widest(sigma: NDArray, radians: NDArray) -> NDArray:
         return spare / (radians + np.sqrt(radians**2 + spare / sigma**2)) / turn
 
+    # A share of the wave counts along the bars too, since aliases also lie between the two axes.
     blur = np.minimum(
         widest(windows.width_deg, radians), widest(windows.length_deg, np.abs(wave[1]) + radians / 3)
     )

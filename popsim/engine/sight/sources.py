@@ -83,7 +83,7 @@ def _facing_up(component: Component) -> Component:
     pattern = component.pattern
     half_turns, orientation_deg = divmod(round(pattern.orientation_deg, 9), 180)
     if half_turns % 2:
-        component = replace(component, phase_deg=-component.phase_deg, drift_hz=-component.drift_hz)
+        component = component.conjugate()
     standard = Pattern(pattern.envelope, round(orientation_deg, 9), False, pattern.frequency_cpd)
     return component if standard == pattern else replace(component, pattern=standard)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from numpy.typing import NDArray
 
+from popsim.engine.kernels.packets import IMAGINARY, REAL
 from popsim.engine.sight.sources import SLIVER_MS, Source
 from popsim.stimuli.components import Pattern
 from popsim.stimuli.films import Film, Frame
@@ -39,6 +40,18 @@ class View(ABC):
     @abstractmethod
     def fill(cls, views: list[Any], bank: "WeightBank") -> None:
         """Compute the planes of views of this class."""
+
+
+@dataclass(frozen=True)
+class CarrierView(View):
+    """A grating's drive: each of its two parts takes a plane for each part of the complex contrast."""
+
+    @property
+    def targets(self) -> tuple[int, ...]:
+        return REAL, REAL, IMAGINARY, IMAGINARY
+
+    def signals(self, *values: NDArray) -> Sequence[NDArray]:
+        return (values[0].real, values[0].imag) * 2
 
 
 class Piece(NamedTuple):
