@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from popsim.datasets.exporting import export
     from popsim.datasets.opening import open_runs
     from popsim.datasets.runner import generate
-    from popsim.engine import Engine
+    from popsim.engine import Engine, Intervention
     from popsim.errors import DivergenceError, InputError, PopsimError
     from popsim.instruments import Record
     from popsim.io.netcdf import load, save
@@ -51,6 +51,7 @@ __all__ = [
     "Gabor",
     "Grating",
     "InputError",
+    "Intervention",
     "LogNormal",
     "Movie",
     "Noise",
@@ -93,7 +94,7 @@ _HOMES = {
     "datasets.exporting": ["export"],
     "datasets.opening": ["open_runs"],
     "datasets.runner": ["generate"],
-    "engine": ["Engine"],
+    "engine": ["Engine", "Intervention"],
     "errors": ["DivergenceError", "InputError", "PopsimError"],
     "instruments": ["Record"],
     "io.netcdf": ["load", "save"],

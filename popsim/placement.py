@@ -1,4 +1,4 @@
-"""Check that stimuli suit the sheet and its fields."""
+"""Check that stimuli and interventions suit the sheet and its fields."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from popsim.errors import warn
 from popsim.population.dataset import Units
 from popsim.population.fields import ASSUMED_CYCLES_PER_SIGMA, PIXELS_PER_CYCLE, widest_pixel_deg
+from popsim.population.parameters import LAYERS
 from popsim.schema import FieldError
 from popsim.stimuli.components import Condition
 from popsim.stimuli.envelopes import Bounds, Envelope
@@ -35,6 +36,23 @@ def check_placement(conditions: Sequence[Condition], units: Units) -> None:
     if movies:
         _check_pixels(max(film.pixel_deg for own in movies for film in own), units)
         _check_cover({frozenset(film.bounds for film in own) for own in movies}, units, half_x, half_y)
+
+
+def check_treatments(conditions: Sequence[Condition], units: Units, end_ms: float) -> None:
+    """An intervention that misses would pass for one that has no effect."""
+    treatments = {each for condition in conditions for each in condition.treatments}
+    for layers, x_mm, y_mm, radius_mm in {(t.layers, t.x_mm, t.y_mm, t.radius_mm) for t in treatments}:
+        own = np.isin(units.layer, [LAYERS.index(layer) for layer in layers])
+        if not own.any():
+            raise FieldError("intervention.layer", f"the population has no {layers[0]} units")
+        if not (np.hypot(units["x_mm"][own] - x_mm, units["y_mm"][own] - y_mm) < radius_mm).any():
+            raise FieldError(
+                "intervention",
+                f"no unit lies within radius_mm = {radius_mm:g} of ({x_mm:g}, {y_mm:g}) mm; the sheet spans "
+                f"±{units.sheet.size_mm / 2:g} mm, so move or widen the patch, or use more units",
+            )
+    if (last_ms := max((each.onset_ms for each in treatments), default=-np.inf)) >= end_ms:
+        warn(f"intervention.onset_ms: {last_ms:g} is after the recording, which ends at {end_ms:g} ms")
 
 
 def _check_on_sheet(envelopes: Sequence[Envelope], half_x: float, half_y: float) -> None:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popsim.engine.interventions import count_levels, treated
 from popsim.engine.kernels.packets import N_LAYERS, SUMMED
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import count_cells
 from popsim.engine.options import Clock, make_clock
 from popsim.engine.run import CONDITION_BYTES, most_planes, most_running, scenes_of
 from popsim.engine.schedule import Timetable
+from popsim.engine.treatments import start_ms
 from popsim.instruments.electrodes import UNIT_SIGNALS, choose_units, electrodes
 from popsim.instruments.field_potential import FIELD_SIGNALS, field_potentials
 from popsim.instruments.imaging import camera, check_camera, pixel_axes
@@ -21,7 +23,7 @@ from popsim.instruments.record import Record
 from popsim.limits import MAX_PICTURE_PIXELS, check_memory
 from popsim.noise.gain import count_course_parts, spiking_signals
 from popsim.noise.trials import trial_bytes
-from popsim.placement import check_placement
+from popsim.placement import check_placement, check_treatments
 from popsim.population.dataset import Units
 from popsim.schema import FieldError
 from popsim.spec import Spec
@@ -57,12 +59,17 @@ class Plan:
 
 def make_plan(spec: Spec, units: Units) -> Plan:
     record, threads = spec.record, thread_count(spec.engine.threads)
-    described = _COMPONENT_BYTES * count_components(spec.stimulus) + _STIMULUS_BYTES * len(spec.stimulus)
+    interventions = spec.intervention or ()
+    n_components = count_components(spec.stimulus) * count_levels(interventions)
+    described = _COMPONENT_BYTES * n_components + _STIMULUS_BYTES * len(spec.stimulus)
     check_memory("stimulus", "describing its conditions", described, "use fewer")
     conditions = [condition for stimulus in spec.stimulus for condition in stimulus.conditions()]
     check_placement(conditions, units)
+    if interventions:
+        conditions = treated(conditions, interventions)
     n_bins = _count_bins(record, conditions)
-    onset_ms = min(condition.start_ms for condition in conditions)
+    check_treatments(conditions, units, record.start_ms + n_bins * record.step_ms)
+    onset_ms = min(start_ms(condition, record.start_ms) for condition in conditions)
     n_cells = count_cells(units, spec.engine.grid_mm)
 
     patterns = _targets(conditions)
@@ -107,7 +114,10 @@ def make_plan(spec: Spec, units: Units) -> Plan:
 
 
 def _count_bins(record: Record, conditions: Sequence[Condition]) -> int:
-    end_ms = max(each.end_ms for each in conditions) + _TAIL_MS if record.end_ms is None else record.end_ms
+    ends_ms = [each.end_ms for each in conditions] + [
+        t.end_ms for each in conditions for t in each.treatments
+    ]
+    end_ms = max(filter(math.isfinite, ends_ms)) + _TAIL_MS if record.end_ms is None else record.end_ms
     if end_ms <= record.start_ms:
         raise FieldError(
             "record.start_ms", f"is after the stimulus; give end_ms too, or start before {end_ms:g}"

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popsim.engine import Engine
+from popsim.engine.interventions import Intervention
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
 from popsim.errors import DivergenceError
@@ -32,6 +33,7 @@ def simulate(
     stimulus: Stimulus | Sequence[Stimulus],
     record: Record | Sequence[str] | str = "rate",
     *,
+    interventions: Intervention | Sequence[Intervention] | None = None,
     noise: Noise | None = None,
     engine: Engine | None = None,
     seed: int | None = None,
@@ -48,6 +50,8 @@ def simulate(
         One stimulus, or a list whose conditions follow one another. Every condition starts from rest.
     record
         A `Record`, or just the names of the signals.
+    interventions
+        What is done to the cortex meanwhile. Several act together. Their lists are crossed with the stimulus.
     noise
         How trials differ, for the signals that have trials.
     engine
@@ -83,6 +87,7 @@ def simulate(
     tables = {
         "seed": population.attrs.get("seed", 0) if seed is None else seed,
         "stimulus": stimulus,
+        "intervention": interventions,
         "record": record if isinstance(record, Record | Mapping) else {"signals": record},
         "run": run,
         "noise": Noise() if noise is None else noise,
@@ -120,6 +125,7 @@ def simulate_spec(
         population_of(spec) if population is None else population,
         spec.stimulus,
         spec.record,
+        interventions=spec.intervention,
         noise=spec.noise,
         engine=spec.engine,
         run=spec.run,

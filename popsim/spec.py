@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from popsim.engine import Engine
+from popsim.engine.interventions import Intervention, Interventions
 from popsim.instruments import Record
 from popsim.noise import Noise
 from popsim.population import PopulationSpec
@@ -17,7 +18,7 @@ from popsim.stimuli.picture import named_pictures
 
 
 class Spec(Table):
-    """The tables of a spec file. `stimulus` may be one stimulus or a list of them.
+    """The tables of a spec file. `stimulus` and `intervention` may each be one table or a list of them.
 
     `run` numbers repeats of an experiment: it changes the noise and nothing else.
     """
@@ -26,6 +27,7 @@ class Spec(Table):
     run: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
     population: PopulationSpec = Field(default_factory=PopulationSpec)
     stimulus: Annotated[tuple[SerializeAsAny[Stimulus], ...], BeforeValidator(as_stimuli)]
+    intervention: Interventions = None
     record: Record = Field(default_factory=Record)
     noise: Noise = Field(default_factory=Noise)
     engine: Engine = Field(default_factory=Engine)
@@ -36,6 +38,7 @@ class Spec(Table):
             "population": PopulationSpec.model_fields,
             "population.parameters": PARAMETERS,
             "stimulus": {key for kind in KINDS.values() for key in kind.model_fields},
+            "intervention": Intervention.model_fields,
             "record": Record.model_fields,
             "noise": Noise.model_fields,
             "engine": Engine.model_fields,

@@ -5,13 +5,36 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import AFFERENT, DIRECTION, N_LAYERS, Circuit, Cortex, aligned_zeros
+from popsim.engine.kernels.packets import (
+    AFFERENT,
+    FILTERS,
+    N_LAYERS,
+    REFINEMENTS,
+    Circuit,
+    Cortex,
+    aligned_zeros,
+)
 from popsim.engine.layout import Layout
+from popsim.engine.relays import make_relays
 from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
 
 _B0 = 0.2  # Heeger & Zemlianova (2020)
 _USUALLY_ALIKE = ("pool_weight", "potential_steps", "modulator_steps")
+
+
+Coefficients = dict[str, NDArray | float]
+
+
+class _Filter(NamedTuple):
+    """Its output is `direct` (input + `of_sum` sum), where the sum of earlier inputs shrinks by `decay`.
+
+    The kernels leave out `direct`, which the fields' weights hold.
+    """
+
+    direct: NDArray
+    decay: NDArray
+    of_sum: NDArray
 
 
 class _Lag(NamedTuple):
@@ -34,36 +57,84 @@ def eye_weight(units: Units, eye: str) -> NDArray:
 
 def drive_gain(units: Units, eye: str, dt_ms: float) -> NDArray:
     """From what a field sees to one step's input of the monocular stage."""
-    gain = eye_weight(units, eye) * units[f"eye_gain_{eye}"] * dt_ms / units["tau_monocular_ms"]
+    return units[f"eye_gain_{eye}"] * _weighted_rate(units, eye, dt_ms)
+
+
+def _weighted_rate(units: Units, eye: str, dt_ms: float) -> NDArray:
+    gain = eye_weight(units, eye) * dt_ms / units["tau_monocular_ms"]
+    if (transience := _transience(units)).any():
+        gain = gain * _filter(units["tau_transient_ms"], -transience, dt_ms).direct
     return gain if "monocular" in units.sheet.disable else gain * (1 + units["monocular_semisaturation"])
+
+
+def direction_filter(units: Units, dt_ms: float) -> _Filter:
+    """It turns the slow part's phase so far that the null direction loses `direction_selectivity`."""
+    kept = 1 - units["direction_selectivity"]
+    turn = (np.pi / 2 - 2 * np.arctan(kept)) * units["preferred_direction"]
+    return _filter(units["tau_direction_ms"], np.cos(turn) - 1 + 1j * np.sin(turn), dt_ms)
+
+
+def _filter(tau_ms: NDArray, factor: NDArray, dt_ms: float) -> _Filter:
+    """The one that adds `factor` times the input's running mean, in the middle of a step."""
+    decay = np.exp(-dt_ms / tau_ms)
+    rate = 1 - decay  # as rounded, so that a steady input's mean is that input
+    direct = 1 + factor * rate / 2
+    return _Filter(direct, decay, factor * rate * (1 - rate / 2) / direct)
+
+
+def _transience(units: Units) -> NDArray:
+    return units["transience"] * ("adaptation" not in units.sheet.disable)
+
+
+def afferent_weight(units: Units) -> NDArray:
+    return (
+        np.ones(len(units), np.float32) if "feedforward" in units.sheet.disable else units["afferent_weight"]
+    )
 
 
 def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> Circuit:
     """`directed` says whether any condition is seen through Gabor fields."""
-    direction = aligned_zeros(layout.n_packets, DIRECTION)
-    for name, values in _direction(units, dt_ms).items() if directed else ():
-        direction[name] = layout.packed(values)
-    afferent = aligned_zeros(layout.n_packets, AFFERENT)
+    subunits = (units["subunit_coherence"] < 1) | (units["subunit_cancellation"] < 1)
+    refined = bool(_transience(units).any() or units["adaptation_tuning"].any() or subunits.any())
+    filters, afferent, refinements = (
+        aligned_zeros(layout.n_packets, kind) for kind in (FILTERS, AFFERENT, REFINEMENTS)
+    )
+
+    def pack(packets: NDArray, coefficients: Coefficients) -> None:
+        for name, values in coefficients.items():
+            packets[name] = layout.packed(values)
+
     lag = _lag(units, dt_ms)
-    for name, values in _afferent(units, dt_ms, lag).items():
-        afferent[name] = layout.packed(values)
+    pack(filters, _filters(units, dt_ms) if directed or refined else {})
+    pack(afferent, _afferent(units, dt_ms, lag))
+    pack(refinements, _refinements(units, dt_ms) if refined else {})
     for eye, other in (EYES, EYES[::-1]):
-        for name, values in _eye(units, eye, other, dt_ms, lag).items():
-            afferent[eye][name] = layout.packed(values)
+        pack(afferent[eye], _eye(units, eye, other, dt_ms, lag))
+        pack(refinements[eye], _own_adaptation(units, eye, other, dt_ms) if refined else {})
     # A spare lane's modulator follows a real unit's, so it cannot run away alone. It gets no input.
-    per_unit = _cortex(units, layout, dt_ms)
+    per_unit, feeds_forward = _cortex(units, layout, dt_ms), "feedforward" not in units.sheet.disable
+    weight = units["feedforward_weight"] * input_gain(units) * (units.layer > 0)
     cortex = Cortex(
         **{name: layout.filled(values).ravel() for name, values in per_unit.items()},
-        feedforward_weight=layout.packed(units["feedforward_weight"] * input_gain(units)).ravel(),
+        feedforward_weight=layout.packed(weight).ravel(),
+    )
+    relays = make_relays(
+        units, layout, per_unit | {"afferent_weight": afferent_weight(units)}, dt_ms, input_gain(units)
     )
     return Circuit(
         layout.cell_start,
-        direction,
+        filters,
         afferent,
+        refinements,
         cortex,
+        relays,
+        refined=refined,
+        saturates=bool(units["interocular_saturation"].any()),
+        relayed=bool(relays.direct.min() < 1),
+        surrounded=bool(per_unit["surround_weight"].any()),
         alike=all(_same_within_layers(per_unit[name], units) for name in _USUALLY_ALIKE),
         leak=np.float32("normalization" in units.sheet.disable),
-        feeds_forward="feedforward" not in units.sheet.disable,
+        feeds_forward=feeds_forward,
     )
 
 
@@ -73,15 +144,17 @@ def _same_within_layers(values: NDArray, units: Units) -> bool:
     return np.array_equal(values, one_per_layer.take(units.layer))
 
 
-def _direction(units: Units, dt_ms: float) -> dict[str, NDArray | float]:
-    """The turn of phase at which the null direction loses `direction_selectivity`, at the best speed."""
-    kept = 1 - units["direction_selectivity"]
-    turn = (np.pi / 2 - 2 * np.arctan(kept)) * units["preferred_direction"]
-    # Halved, since they multiply the sum of the slow part before and after a step.
+def _filters(units: Units, dt_ms: float) -> Coefficients:
+    fading, turning = (
+        _filter(units["tau_transient_ms"], -_transience(units), dt_ms),
+        direction_filter(units, dt_ms),
+    )
     return {
-        "rate": -np.expm1(-dt_ms / units["tau_direction_ms"]),
-        "cos": (np.cos(turn) - 1) / 2,
-        "sin": np.sin(turn) / 2,
+        "fading_decay": fading.decay,
+        "fading_share": -fading.of_sum,
+        "direction_decay": turning.decay,
+        "cos": turning.of_sum.real,
+        "sin": turning.of_sum.imag,
     }
 
 
@@ -102,7 +175,7 @@ def _lag(units: Units, dt_ms: float) -> _Lag:
     return _Lag(decay=1 - closed, mean=steps * closed)
 
 
-def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> dict[str, NDArray | float]:
+def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> Coefficients:
     """The weights of the pool's three parts. `lagging` is a decaying sum, not yet scaled to a mean."""
     own_pool, other_pool = (each * dt_ms / units["tau_monocular_ms"] for each in _wiring(units, eye, other))
     return {
@@ -112,14 +185,32 @@ def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> dict[st
     }
 
 
-def _afferent(units: Units, dt_ms: float, lag: _Lag) -> dict[str, NDArray | float]:
+def _adaptation(units: Units, dt_ms: float) -> tuple[NDArray, NDArray]:
+    """Its rate, and its strength times the share of the way to its target that it has gone by mid-step."""
+    rate = -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) * (
+        "adaptation" not in units.sheet.disable
+    )
+    return rate, units["monocular_adaptation"] * rate / 2
+
+
+def _own_adaptation(units: Units, eye: str, other: str, dt_ms: float) -> Coefficients:
+    """The share of adaptation's target that moves from the pool to the drive, which is already weighted."""
+    moved = units["adaptation_tuning"] * _wiring(units, eye, other)[0] * dt_ms / units["tau_monocular_ms"]
+    return {"by_drive": moved / np.maximum(_weighted_rate(units, eye, dt_ms), 1e-20), "less_pool": moved}
+
+
+def _refinements(units: Units, dt_ms: float) -> Coefficients:
+    """Subunits keep a share of the energy's term 2 Re(left conj(right)), and less where it is negative."""
+    kept = units["subunit_coherence"], units["subunit_coherence"] * units["subunit_cancellation"]
+    agreeing, opposed = (2 * units["complexity"] * (share - 1) for share in kept)
+    return {"fresh_share": _adaptation(units, dt_ms)[1] / 2, "agreeing": agreeing, "opposed": opposed}
+
+
+def _afferent(units: Units, dt_ms: float, lag: _Lag) -> Coefficients:
     disabled = units.sheet.disable
     adapts = "adaptation" not in disabled
     rest = 1.0 if "monocular" in disabled else units["monocular_semisaturation"]
-    weight = 1.0 if "feedforward" in disabled else units["afferent_weight"]
-    rate = -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) * adapts
-    # Mid-step, adaptation has already moved half a step towards the pool.
-    fresh = units["monocular_adaptation"] * rate / 2
+    rate, fresh = _adaptation(units, dt_ms)
     return {
         # These three are halved, since the step needs half of the conductance.
         "rest": rest * dt_ms / units["tau_monocular_ms"] / 2,
@@ -131,12 +222,13 @@ def _afferent(units: Units, dt_ms: float, lag: _Lag) -> dict[str, NDArray | floa
         "complexity": units["complexity"],
         "binocular_adaptation": units["binocular_adaptation"],
         "binocular_rate": -np.expm1(-dt_ms / units["tau_binocular_adaptation_ms"]) * adapts,
-        "half_weight": weight * input_gain(units) / 2,
+        "half_weight": afferent_weight(units) * input_gain(units) / 2,
     }
 
 
 def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray]:
     normalizes = "normalization" not in units.sheet.disable
+    surrounds = normalizes and "feedforward" not in units.sheet.disable
     angle = 2 * np.radians(units["preferred_orientation_deg"])
     return {
         "x": layout.within_cell[0],
@@ -144,6 +236,8 @@ def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray]:
         "cos": np.cos(angle),
         "sin": np.sin(angle),
         "pool_weight": units["pool_weight"] * normalizes,
+        # Halved, since it multiplies the sum of two steps' surrounds.
+        "surround_weight": units["surround_weight"] * input_gain(units) ** 2 / 2 * surrounds,
         "floor": (units["semisaturation"] * input_gain(units)) ** 2 * normalizes,
         "potential_steps": units["tau_potential_ms"] / dt_ms,
         "modulator_steps": units["tau_modulator_ms"] / dt_ms,

@@ -22,6 +22,7 @@ class Layout:
     spacing_mm: float
     counts: NDArray  # (row, layer, column)
     cell_start: NDArray  # (row, layer, column + 1), in packets
+    cell: NDArray  # (unit,): row * n_cells + column
     slot: NDArray  # (unit,)
     unit: NDArray  # (packet, lane): the inverse of `slot`; spare lanes point one past the last unit
     within_cell: tuple[NDArray, NDArray]  # x and y, from 0 to 1
@@ -95,6 +96,7 @@ def make_layout(units: Units, n_cells: int) -> Layout:
         spacing_mm=spacing_mm,
         counts=counts.reshape(n_cells, N_LAYERS, n_cells),
         cell_start=first_packet[cells].reshape(n_cells, N_LAYERS, n_cells + 1),
+        cell=row * n_cells + column,
         slot=slot,
         unit=unit.reshape(-1, LANES),
         within_cell=(x - column, y - row),

@@ -21,6 +21,7 @@ from popsim.engine.readout import WeightedSums, make_readout
 from popsim.engine.schedule import Batch, Span, Timetable, all_at_once, batches, spans
 from popsim.engine.sight.bank import WeightBank
 from popsim.engine.sight.scene import Scene
+from popsim.engine.treatments import Treating, start_ms
 from popsim.engine.trial import make_bands, resting_state
 from popsim.errors import DivergenceError
 from popsim.population.dataset import Units
@@ -33,7 +34,7 @@ Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, an
 Report = Callable[[float], None]  # the share of the work that is done
 
 BANK_BYTES = 160 * 2**20
-CONDITION_BYTES = 156  # per slot, for each condition that is under way
+CONDITION_BYTES = 180  # per slot, for each condition that is under way
 _PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
 _MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way
 _PACKET_STEPS_PER_CALL = 8_000_000  # about a quarter of a second between looks at Ctrl-C
@@ -88,6 +89,7 @@ class Run:
         self.readout = make_readout(sums, units, layout, clock)
         self.team = min(threads, layout.n_packets // _PACKETS_PER_THREAD) if THREADS_CAN_MEET else 1
         self._bank = WeightBank(units, layout, clock.dt_ms)
+        self._treating = Treating(units, layout, clock)
         self._most_planes = most_planes(layout.unit.size)
         self._trials: dict[int, _Trial] = {}
         self._stop = np.zeros(1, np.int64)
@@ -96,7 +98,8 @@ class Run:
 
     def execute(self, conditions: Sequence[Condition], deliver: Deliver, report: Report) -> None:
         self._stop[0] = self._steps_done = 0
-        total = sum(self.clock.end_step - self.clock.first_step(each.start_ms) for each in conditions)
+        starts_ms = (start_ms(each, self.clock.start_ms) for each in conditions)
+        total = sum(self.clock.end_step - self.clock.first_step(each) for each in starts_ms)
 
         def finish(futures: list[Future]) -> list:
             pending = set(futures)
@@ -163,8 +166,18 @@ class Run:
         for step in trial.timetable.calls[span.calls]:
             n_steps = trial.timetable.n_steps(step)
             inputs = trial.timetable.inputs(step, self._bank)
+            treatments = self._treating.during(trial.timetable.scene.condition.treatments, step, n_steps)
             reached, layer = advance(
-                self.circuit, self.pools, self.readout, inputs, trial.state, band, step, n_steps, self._stop
+                self.circuit,
+                self.pools,
+                self.readout,
+                inputs,
+                treatments,
+                trial.state,
+                band,
+                step,
+                n_steps,
+                self._stop,
             )
             if layer != FINE:
                 self._runaways.append(_Runaway(trial.number, reached, layer))
@@ -180,7 +193,8 @@ class Run:
         return DivergenceError(
             f"the {LAYERS[runaway.layer]} layer diverged at {self.clock.time_ms(runaway.step + 1):g} ms in "
             f"condition {runaway.condition}: its normalization pool was driven past its limit; lower the "
-            "layer's pool_weight, afferent_weight or feedforward_weight"
+            "layer's pool_weight, surround_weight, afferent_weight or feedforward_weight, or an "
+            "intervention's gain or current"
         )
 
 

@@ -11,6 +11,7 @@ from popsim.engine.options import Clock
 from popsim.engine.sight.bank import WeightBank
 from popsim.engine.sight.scene import Scene
 from popsim.engine.sight.terms import Piece, Term, View
+from popsim.engine.treatments import start_ms
 
 Views = dict[View, int]  # in the order that they are first needed, with their numbers of planes
 
@@ -31,7 +32,9 @@ class Timetable:
         if frames_per_ms := max((term.frames_per_ms for term in scene.terms), default=0):
             n_blocks = int(_FRAMES_PER_CALL / frames_per_ms / clock.dt_ms / BLOCK_STEPS)
             per_call = min(per_call, BLOCK_STEPS * max(n_blocks, 1))
-        self.calls = range(clock.first_step(scene.start_ms), clock.end_step, per_call)
+        self.calls = range(
+            clock.first_step(start_ms(scene.condition, clock.start_ms)), clock.end_step, per_call
+        )
         onset_ms = np.array([term.onset_ms for term in scene.terms])
         self._order = np.argsort(onset_ms, kind="stable")
         self._onset_ms = onset_ms[self._order]

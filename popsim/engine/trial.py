@@ -10,9 +10,9 @@ from popsim.engine.kernels.packets import (
     AFFERENT_STATE,
     BLOCK_STEPS,
     CHANNELS,
+    FILTER_STATE,
     N_LAYERS,
     N_TARGETS,
-    SLOW_DRIVE,
     STAGES,
     Band,
     Circuit,
@@ -25,6 +25,7 @@ from popsim.engine.kernels.packets import (
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.kernels.strips import CLOSED
 from popsim.engine.layout import Layout
+from popsim.engine.relays import resting_gains
 
 
 def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int, bands: list[Band]) -> State:
@@ -36,17 +37,20 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
     turns, arrivals = aligned_zeros((2, len(bands), COUNTERS_PER_THREAD), np.int64)
     turns[:] = CLOSED
     return State(
-        slow_drive=aligned_zeros((n_packets, 2), SLOW_DRIVE),
+        filtered=aligned_zeros((n_packets, 2), FILTER_STATE),
         afferent=aligned_zeros(n_packets, AFFERENT_STATE),
         settled=np.zeros(n_packets, bool),
         settled_strips=np.zeros((n_nodes - 1, N_LAYERS), bool),
         drive=aligned_zeros((BLOCK_STEPS, padded_length(n_slots))),
+        relayed=aligned_zeros(n_slots * circuit.relayed),
+        surround=aligned_zeros(n_slots * circuit.surrounded),
         potential=aligned_zeros(n_slots),
         modulator=modulator,
         tap_rate=aligned_zeros(n_tap_slots),
         sums=aligned_zeros(2 * n_slots + n_tap_slots),
         blurred=aligned_zeros((2, N_LAYERS, n_nodes - 1, row_length)),
         fields=aligned_zeros((len(bands), *pools.scale.shape)),
+        gains=resting_gains(circuit, len(bands)),
         band_start=np.array([0, *(band.end_row for band in bands)]),
         turns=turns,
         arrivals=arrivals,
@@ -74,6 +78,7 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
             currents=aligned_zeros(most_slots),
             energies=aligned_zeros((layout.n_cells, LANES)),
             powers=aligned_zeros(LANES * int(np.diff(readout.tap_start).max())),
+            edge=aligned_zeros(LANES),
             deposits=aligned_zeros(deposit_length),
             last_input=aligned_zeros(pools.scale.shape),
         )

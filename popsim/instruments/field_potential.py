@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from popsim.engine.readout import WeightedSums
 from popsim.instruments.instrument import Coords, Instrument
-from popsim.instruments.probes import CONTACT_SPACING_MM, REACH_SIGMAS, contact_depths
+from popsim.instruments.pickup import REACH_SIGMAS
+from popsim.instruments.probes import CONTACT_SPACING_MM, contact_depths
 from popsim.instruments.record import Record
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH

@@ -8,15 +8,15 @@ from scipy.ndimage import gaussian_filter
 
 from popsim.engine.readout import WeightedSums
 from popsim.instruments.instrument import Coords, Instrument
+from popsim.instruments.pickup import REACH_SIGMAS, heard
 from popsim.instruments.record import Record
 from popsim.limits import MAX_PROBE_PAIRS
 from popsim.population.dataset import Units
-from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH
+from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH, UNIT_PARAMETERS
 from popsim.schema import FieldError
 from popsim.stimuli.components import Pattern
 
 CONTACT_SPACING_MM = 0.1
-REACH_SIGMAS = 3.0
 _SURVEY_MM = 0.05
 _SURVEY_BLUR_MM = 0.12
 _POINT_IMAGE_MM = 1.1
@@ -120,23 +120,13 @@ def contact_depths(units: Units) -> tuple[NDArray, NDArray]:
 
 
 def probes(record: Record, units: Units, positions_mm: NDArray) -> Instrument:
-    """Each contact reports the mean rate of the units around it, weighted by a Gaussian of distance."""
+    """Each contact reports the mean rate of the units that it hears."""
     depths_mm, bottoms_mm = contact_depths(units)
-    reach = (REACH_SIGMAS * record.pickup_mm) ** 2
-    entries = []
-    for probe, (x_mm, y_mm) in enumerate(positions_mm.tolist()):
-        lateral = (units["x_mm"] - x_mm) ** 2 + (units["y_mm"] - y_mm) ** 2
-        near = np.flatnonzero(lateral <= lateral.min() + reach)
-        # Reach counts from each contact's nearest unit, so that no contact of a sparse sheet is silent.
-        farthest_nearest = _squared_distance(units, lateral, near, depths_mm).min(axis=1).max()
-        near = np.flatnonzero(lateral <= farthest_nearest + reach)
-        distance = _squared_distance(units, lateral, near, depths_mm)
-        distance -= distance.min(axis=1, keepdims=True)
-        weight = np.where(distance <= reach, np.exp(-distance / (2 * record.pickup_mm**2)), 0)
-        contact, unit = np.nonzero(weight)
-        share = weight[contact, unit] / weight.sum(axis=1)[contact]
-        entries.append((probe * len(depths_mm) + contact, near[unit], share))
-
+    entries = [
+        (probe * len(depths_mm) + contact, unit, share)
+        for probe, position_mm in enumerate(positions_mm.tolist())
+        for contact, unit, share in heard(units, position_mm, depths_mm, bottoms_mm, record.pickup_mm)
+    ]
     site_probe, site_depth = np.divmod(np.arange(len(positions_mm) * len(depths_mm)), len(depths_mm))
     layers = np.array(LAYERS_BY_DEPTH, object)[np.searchsorted(bottoms_mm, depths_mm)]
     coords: Coords = {
@@ -154,6 +144,9 @@ def probes(record: Record, units: Units, positions_mm: NDArray) -> Instrument:
     sums = WeightedSums("rate", len(site_probe), *map(np.concatenate, zip(*entries, strict=True)))
     attrs = {"units": "deg", "long_name": "mean preferred orientation around the contact"}
     coords["site_orientation_deg"] = ("site", _mean_orientation_deg(units, sums), attrs)
+    for name in ("baseline_hz", "ongoing_activity"):  # which trials need
+        means = np.bincount(sums.output, sums.weight * units[name][sums.unit])
+        coords[f"site_{name}"] = ("site", means, UNIT_PARAMETERS[name].attrs)
     attrs = {"units": "spikes/s", "long_name": "multi-unit activity, per unit"}
     return Instrument("mua", attrs, ("site", "time"), coords, sums, np.transpose)
 
@@ -162,7 +155,3 @@ def _mean_orientation_deg(units: Units, sums: WeightedSums) -> NDArray:
     doubled = 2 * np.radians(units["preferred_orientation_deg"][sums.unit])
     sine, cosine = (np.bincount(sums.output, sums.weight * part(doubled)) for part in (np.sin, np.cos))
     return np.degrees(np.arctan2(sine, cosine)) / 2 % 180
-
-
-def _squared_distance(units: Units, lateral: NDArray, near: NDArray, depths_mm: NDArray) -> NDArray:
-    return lateral[near] + (units["depth_mm"][near] - depths_mm[:, None]) ** 2

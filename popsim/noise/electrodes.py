@@ -45,6 +45,7 @@ def _counts(session: Session, name: str, dim: str, exposure: float, dtype: DType
     x_mm, y_mm, orientation_deg = (session.coordinate(each, dim) for each in _PLACE_NAMES[dim])
     where = places(noise.gain_length_mm, x_mm, y_mm, orientation_deg=orientation_deg)
     gain = noise.log_gain_variance, noise.gain_shared, noise.gain_tuning
+    ongoing = session.ongoing(dim)
     rates = session.courses.get(name, means[..., None])  # without a course, a bin is one steady part
     part_ms = session.step_ms / rates.shape[-1]
     n_gains = count_gain_parts(noise, part_ms)
@@ -56,7 +57,16 @@ def _counts(session: Session, name: str, dim: str, exposure: float, dtype: DType
     def draw(condition: int, trials: slice) -> None:
         block = condition, trials
         kernels.draw_counts(
-            keys[block], channels, where, rates[condition], exposure, gain, gain_drift, n_gains, out[block]
+            keys[block],
+            channels,
+            where,
+            rates[condition],
+            exposure,
+            gain,
+            ongoing,
+            gain_drift,
+            n_gains,
+            out[block],
         )
 
     session.fill(out, draw, rates.shape[-1] * n_gains)

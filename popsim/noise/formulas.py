@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -15,7 +14,7 @@ from popsim.noise.parameters import Noise
 from popsim.noise.session import Session
 from popsim.noise.trials import session_of, spikes_followed_course
 
-_N_TERMS = 18  # of the exponential's series: exact to 1e-12 at the largest gain_sd
+_N_TERMS = 18  # of the exponential's series: exact to 1e-7 at the largest variances
 
 
 def expected_fano_factor(result: xr.Dataset, noise: Noise | None = None) -> xr.DataArray:
@@ -41,14 +40,14 @@ def expected_noise_correlation(result: xr.Dataset, noise: Noise | None = None) -
     """The true noise correlation on (condition, unit, other_unit); see `expected_fano_factor`."""
     session, means = _mean_counts(result, noise)
     noise, (n_conditions, n_units, _) = session.noise, means.shape
-    check_memory("result", "the correlations", 32 * (n_conditions + 1) * n_units**2, "select fewer units")
+    check_memory("result", "the correlations", 32 * (n_conditions + 2) * n_units**2, "select fewer units")
     x_mm, y_mm, turn_deg = (
         np.subtract.outer(*[session.coordinate(name, "unit")] * 2)
         for name in ("x_mm", "y_mm", "preferred_orientation_deg")
     )
     near = np.exp(-(x_mm**2 + y_mm**2) / (2 * noise.gain_length_mm**2))
     alike = noise.gain_shared * near * (1 - noise.gain_tuning * np.sin(np.radians(turn_deg)) ** 2)
-    covariance = sum(alike**order * (means @ term.mT) for order, term in _series(session, means))
+    covariance = _excess(session, means, alike, near)
     variance = _variance(session, means)
     with np.errstate(invalid="ignore"):
         values = covariance / np.sqrt(variance[:, :, None] * variance[:, None, :])
@@ -71,21 +70,44 @@ def _mean_counts(result: xr.Dataset, noise: Noise | None) -> tuple[Session, NDAr
     return session, session.signal("rate", "unit", "time").astype(np.float64) * session.step_ms / 1000
 
 
-def _series(session: Session, means: NDArray) -> Iterator[tuple[int, NDArray]]:
-    """The integral over t' of `rate(t') (exp(s^2 exp(-|t - t'| / tau)) - 1)` in each bin, by power of s^2."""
+def _excess(
+    session: Session, means: NDArray, alike: NDArray | None = None, near: NDArray | None = None
+) -> NDArray:
+    """What the fluctuating rates add to the counts' covariance or, without `alike` and `near`, variance.
+
+    Those two are the correlations between units of the log gain and of the log of ongoing activity. Factors
+    whose logs have the covariance c have the covariance exp(c) - 1, which is summed here by powers of c.
+    """
+    spontaneous_hz, sd = session.ongoing("unit")
+    of_gain = session.noise.log_gain_variance * (1 if alike is None else alike)
+    of_both = of_gain + (sd**2 if near is None else np.outer(sd, sd) * near)
+    spontaneous = np.minimum(means, spontaneous_hz[:, None] * session.step_ms / 1000)
+
+    def paired(counts: NDArray, order: int) -> NDArray:
+        smoothed = _smoothed(session, counts, order) / math.factorial(order)
+        return (counts * smoothed).sum(axis=-1) if alike is None else counts @ smoothed.mT
+
+    total = np.zeros(1)
+    for order in range(1, _N_TERMS + 1):
+        total = total + of_gain**order * paired(means, order)
+        if sd.any():
+            total += (of_both**order - of_gain**order) * paired(spontaneous, order)
+    return total
+
+
+def _smoothed(session: Session, counts: NDArray, order: int) -> NDArray:
+    """The integral over t' of `rate(t') exp(-order |t - t'| / tau)`, averaged over each bin."""
     from scipy.signal import lfilter  # slow to import, and no simulation needs it
 
-    noise = session.noise
-    for order in range(1, _N_TERMS + 1):
-        bins = drift(session.step_ms, noise.gain_tau_ms / order)
-        earlier = [0, bins.neighbour_covariance], [1, -bins.carry]
-        others = lfilter(*earlier, means) + lfilter(*earlier, means[..., ::-1])[..., ::-1]
-        smoothed = bins.variance * means + others
-        yield order, noise.log_gain_variance**order / math.factorial(order) * smoothed
+    bins = drift(session.step_ms, session.noise.gain_tau_ms / order)
+    earlier = [0, bins.neighbour_covariance], [1, -bins.carry]
+    return (
+        bins.variance * counts + lfilter(*earlier, counts) + lfilter(*earlier, counts[..., ::-1])[..., ::-1]
+    )
 
 
 def _variance(session: Session, means: NDArray) -> NDArray:
-    return (means * (1 + sum(term for _, term in _series(session, means)))).sum(axis=-1)
+    return means.sum(axis=-1) + _excess(session, means)
 
 
 def _per_unit(result: xr.Dataset, values: NDArray, name: str, long_name: str) -> xr.DataArray:

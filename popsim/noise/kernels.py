@@ -18,7 +18,7 @@ from popsim.noise.drift import Drift
 
 N_WAVES = 32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIELD, _CHANNEL, _PAST = np.uint64(0), np.uint64(1), np.uint64(2)
+_FIELD, _CHANNEL, _PAST, _ONGOING = map(np.uint64, range(4))
 _LOW_MEAN = 30.0
 
 _kernel = cached_kernel(error_model="numpy")
@@ -141,6 +141,7 @@ def draw_counts(
     rates: NDArray,
     exposure: float,
     gain: tuple[float, float, float],
+    ongoing: NDArray,
     drift: Drift,
     n_gains: int,
     out: NDArray,
@@ -149,18 +150,24 @@ def draw_counts(
 
     `rates` is (channel, time, part), and the gain takes `n_gains` values in each part, which follow `drift`.
     `places` holds x, y and z in correlation lengths, and orientation in degrees. `gain` holds the
-    variance of its log, the share of that which is shared, and the tuning.
+    variance of its log, the share of that which is shared, and the tuning. `ongoing` holds each channel's
+    spontaneous rate, and the SD of the log of a second, wholly shared factor on that part of the rate.
     """
     variance, shared, tuning = gain
     shared_sd, own_sd = math.sqrt(variance * shared), math.sqrt(variance * (1 - shared))
-    offset = variance * (drift.forecast_sd**2 + drift.surprise**2) / 2  # so that the gain's mean is 1
+    binned = drift.forecast_sd**2 + drift.surprise**2
+    offset = variance * binned / 2  # so that the gain's mean is 1
     n_times, n_parts = rates.shape[1:]
     n_samples, exposure = n_times * n_parts * n_gains, exposure / (n_parts * n_gains)
     vectors, amplitudes = np.empty((4, N_WAVES)), np.empty((n_samples, 2 * N_WAVES))
     basis, normal, factor = np.empty(2 * N_WAVES), np.empty(1 + n_samples), np.ones(n_samples)
+    fluctuates, swing = (ongoing[1] > 0).any(), np.zeros(n_samples)
+    ongoing_vectors, ongoing_amplitudes = np.empty_like(vectors), np.empty_like(amplitudes)
     for trial, key in enumerate(trial_keys):
         if variance:
             _draw_waves(_branch(key, _FIELD), tuning, drift, vectors, amplitudes)
+        if fluctuates:
+            _draw_waves(_branch(key, _ONGOING), 0.0, drift, ongoing_vectors, ongoing_amplitudes)
         for channel, channel_key in enumerate(channel_keys):
             state = _branch(_branch(key, _CHANNEL), channel_key)
             if variance:
@@ -171,12 +178,19 @@ def draw_counts(
                     own, forecast = _drift_on(drift, forecast, normal[1 + sample])
                     log_gain = shared_sd * _field_at(amplitudes, sample, basis) + own_sd * own
                     factor[sample] = math.exp(log_gain - offset)
+            spontaneous, sd = ongoing[0, channel], ongoing[1, channel]
+            if fluctuates:
+                _wave_basis(ongoing_vectors, places[channel], basis)
+                for sample in range(n_samples):
+                    field = _field_at(ongoing_amplitudes, sample, basis)
+                    swing[sample] = math.exp(sd * (field - sd * binned / 2)) - 1
             sample = 0
             for time in range(n_times):
                 mean = 0.0
                 for part in range(n_parts):
+                    rate = rates[channel, time, part]
                     for _ in range(n_gains):
-                        mean += rates[channel, time, part] * exposure * factor[sample]
+                        mean += (rate + min(rate, spontaneous) * swing[sample]) * exposure * factor[sample]
                         sample += 1
                 state, chance = _uniform(state)
                 out[trial, channel, time] = _poisson(mean, chance)

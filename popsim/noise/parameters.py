@@ -23,7 +23,7 @@ class Noise(Table):
         Draws other trials of the same units. By default the experiment's seed.
     gain_sd, gain_tau_ms
         Spikes are Poisson, at the noise-free rate times a lognormal gain of mean 1, with this SD and this
-        correlation time.
+        correlation time. A population's `ongoing_activity` is in proportion to the gain's shared part.
     gain_shared, gain_length_mm, gain_tuning
         Two units' log gains have the correlation
         `gain_shared * exp(-distance^2 / (2 gain_length_mm^2)) * (1 - gain_tuning sin^2(orientation gap))`.

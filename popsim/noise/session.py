@@ -1,5 +1,6 @@
 """What every noisy signal needs: its random streams, its labels, and threads to fill it."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -15,6 +16,7 @@ from popsim.seeds import stream
 from popsim.threads import worker_pool
 
 _BLOCK_SAMPLES = 500_000  # few enough that Ctrl-C is prompt
+_LARGEST_ONGOING_SD = 1.25  # about that of the largest gain_sd. Beyond it, rare bursts would carry the mean.
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,15 @@ class Session:
         if variable is None or not set(variable.dims) <= {dim} or not np.isfinite(variable.values).all():
             raise InputError(f"result: needs a finite '{name}' coordinate on '{dim}'")
         return np.broadcast_to(variable.values.astype(np.float64), self.result.sizes[dim])
+
+    def ongoing(self, dim: str) -> NDArray[np.float64]:
+        """Each unit's or site's spontaneous rate, and the SD of the log of that rate's shared fluctuation."""
+        names = [f"site_{name}" if dim == "site" else name for name in ("baseline_hz", "ongoing_activity")]
+        if names[1] not in self.result.variables:  # as in a result of popsim 0.1
+            return np.zeros((2, self.result.sizes[dim]))
+        spontaneous, ratio = (self.coordinate(name, dim) for name in names)
+        shared_sd = math.sqrt(self.noise.log_gain_variance * self.noise.gain_shared)
+        return np.array([spontaneous, np.minimum(ratio * shared_sd, _LARGEST_ONGOING_SD)])
 
     def fill(self, out: NDArray, draw: Callable[[int, slice], None], draws_per_sample: int = 1) -> None:
         """Call `draw(condition, trials)` for blocks that cover `out`."""

@@ -103,7 +103,7 @@ def trial_bytes(
     """The memory for the trials of noise-free signals of these sizes. Spike times are checked later."""
     sources = {NOISE_FREE_OF[name] for name in record.noisy}
     n_drifts = n_bins * (count_gain_parts(noise, record.step_ms) if spiking_signals(record) else 1)
-    keys, waves = 32 * n_conditions * record.n_trials, 16 * N_WAVES * n_drifts * threads
+    keys, waves = 32 * n_conditions * record.n_trials, 32 * N_WAVES * n_drifts * threads
     return 4 * record.n_trials * sum(n_samples[name] for name in sources) + keys + waves if sources else 0
 
 

@@ -65,7 +65,9 @@ def make_population(
     base = preset if isinstance(preset, PopulationSpec) else PopulationSpec(preset=preset)
     spec = base.changed(**settings).resolved()
     check_memory("n_units", f"{spec.n_units:,} units", spec.n_units * BYTES_PER_UNIT, "use fewer")
-    shared = {name: np.array([spec.setting(layer, name) for layer in LAYERS]) for name in LAYER_PARAMETERS}
+    shared = {
+        name: np.array([spec.value(layer, name) for layer in LAYERS], float) for name in LAYER_PARAMETERS
+    }
     counts = _layer_counts(spec.n_units, shared["thickness_mm"])
     values = {name: np.empty(spec.n_units, np.float32) for name in POSITIONS | UNIT_PARAMETERS}
     for layer, count, end in zip(LAYERS, counts, np.cumsum(counts), strict=True):
@@ -141,12 +143,12 @@ class _LayerDraw:
         return self.values(name) * stream(self.seed, name, self.layer, axis).standard_normal(self.count)
 
     def values(self, name: str) -> NDArray:
-        setting = self.spec.setting(self.layer, name)
+        setting = self.spec.value(self.layer, name)
         if isinstance(setting, Distribution):
             quantiles = stream(self.seed, setting.group or name, self.layer).random(self.count)
             return setting.values_at(quantiles, PARAMETERS[name])
         if not isinstance(setting, list):
-            return np.asarray(PARAMETERS[name].neutral if setting is None else setting)
+            return np.asarray(setting)
         per_layer = name in getattr(self.spec, self.layer)
         table, expected = (self.layer, self.count) if per_layer else ("parameters", self.spec.n_units)
         if len(setting) != expected:

@@ -15,6 +15,7 @@ from popsim.population.parameters import (
     LAYER_PARAMETERS,
     LAYERS,
     MAP_PARAMETERS,
+    PARAMETERS,
     POSITIONS,
     UNIT_PARAMETERS,
 )
@@ -48,14 +49,14 @@ class Units:
     def checksum(self) -> int:
         total = zlib.crc32(json.dumps(sheet_attrs(self.sheet)).encode())
         # A neutral parameter is left out, so that a population saved without it keeps its checksum.
-        own = (array for name, array in self.values.items() if not _is_neutral(name, array))
-        for array in (self.layer, *own, *self.shared.values()):
+        own = (array for name, array in (self.values | self.shared).items() if not _is_neutral(name, array))
+        for array in (self.layer, *own):
             total = zlib.crc32(np.ascontiguousarray(array).data, total)
         return total
 
 
 def _is_neutral(name: str, values: NDArray) -> bool:
-    neutral = UNIT_PARAMETERS[name].neutral if name in UNIT_PARAMETERS else None
+    neutral = PARAMETERS[name].neutral if name in PARAMETERS else None
     return neutral is not None and bool((values == neutral).all())
 
 
@@ -96,7 +97,7 @@ def _read(population: xr.Dataset) -> Units:
         raise FieldError("lamina", f"must list {', '.join(LAYERS)}")
     shared = {}
     for name, parameter in LAYER_PARAMETERS.items():
-        array = _variable(population, name, "lamina")
+        array = _variable(population, name, "lamina", parameter.neutral)
         parameter.check(name, array)
         shared[name] = array[[laminae.index(layer_name) for layer_name in LAYERS]].astype(float)
     return Units(sheet, population["unit"].values, layer, values, shared)

@@ -67,12 +67,17 @@ UNIT_PARAMETERS = {
     "position_disparity_x_deg": Parameter(None, -20, 20, "deg", "x of the field, right eye minus left", 0),
     "position_disparity_y_deg": Parameter(None, -20, 20, "deg", "y of the field, right eye minus left", 0),
     "complexity": Parameter(1, 0, 1, "1", "0 for a simple cell, 1 for a complex cell"),
+    "subunit_coherence": Parameter(None, 0, 1, "1", "how far its subunits agree on a phase disparity", 1),
+    "subunit_cancellation": Parameter(None, 0, 1, "1", "how far opposite eyes cancel in a subunit", 1),
+    "transience": Parameter(None, 0, 1, "1", "share of a steady drive that fades after onset", 0),
+    "tau_transient_ms": Parameter(None, 1, 1e4, "ms", "time constant of that fading", 20),
     "monocular_semisaturation": Parameter(0.06, 0.001, 100, "1", "monocular semi-saturation, s"),
     "tau_monocular_ms": Parameter(2, 0.01, 1e4, "ms", "monocular time constant at unit conductance"),
     "interocular_weight": Parameter(0.141, 0, 100, "1", "weight of interocular suppression, w"),
     "interocular_saturation": Parameter(0, 0, 1000, "1", "1 / the contrast that half-saturates it, q"),
     "tau_interocular_ms": Parameter(0, 0, 1e4, "ms", "time constant of interocular suppression"),
     "monocular_adaptation": Parameter(0.691, 0, 100, "1", "strength of monocular adaptation, m"),
+    "adaptation_tuning": Parameter(None, 0, 1, "1", "share of it that the unit's own field drives", 0),
     "tau_monocular_adaptation_ms": Parameter(5000, 5, 1e5, "ms", "time constant of monocular adaptation"),
     "binocular_adaptation": Parameter(0.096, 0, 100, "1", "strength of binocular adaptation, b"),
     "tau_binocular_adaptation_ms": Parameter(5000, 5, 1e5, "ms", "time constant of binocular adaptation"),
@@ -80,11 +85,13 @@ UNIT_PARAMETERS = {
     "feedforward_weight": Parameter(0, 0, 100, "1", "weight of the input from the layer before"),
     "semisaturation": Parameter(0.1, 0.001, 5, "1", "semi-saturation of recurrent normalization, sigma"),
     "pool_weight": Parameter(1, 0, 1e4, "1", "weight of the normalization pool"),
+    "surround_weight": Parameter(None, 0, 1e4, "1", "weight of the orientation-tuned surround", 0),
     "tau_potential_ms": Parameter(1, 0.05, 1e4, "ms", "time constant of the potential, tau_v"),
     "tau_modulator_ms": Parameter(2, 0.05, 1e4, "ms", "time constant of the modulator, tau_a"),
     "exponent": Parameter(2, 0.25, 10, "1", "exponent from potential to rate, p"),
     "gain_hz": Parameter(30, 0, 1e20, "spikes/s", "evoked rate at a potential of 1"),
     "baseline_hz": Parameter(0, 0, 1000, "spikes/s", "spontaneous rate"),
+    "ongoing_activity": Parameter(None, 0, 10, "1", "its shared fluctuation / that of the trials' gain", 0),
     "refractory_ms": Parameter(0, 0, 1e9, "ms", "1 / the ceiling on the evoked rate"),
 }
 
@@ -102,11 +109,15 @@ MAP_PARAMETERS = {
 LAYER_PARAMETERS = {
     "thickness_mm": Parameter(0.6, 0.1, 5, "mm", "thickness of the layer"),
     "latency_ms": Parameter(0, 0, 1000, "ms", "delay from the screen to the layer's afferents"),
+    "direct_share": Parameter(None, 0, 1, "1", "share of a unit's own input that skips earlier layers", 1),
+    "tau_relay_ms": Parameter(None, 0.05, 1e4, "ms", "time constant of the rest, which is relayed", 10),
     "pool_sigma_mm": Parameter(1, 0.05, 100, "mm", "sigma of the normalization pool"),
     "tau_pool_ms": Parameter(10, 0.05, 1e4, "ms", "time constant of the normalization pool, tau_u"),
     "feedforward_sigma_mm": Parameter(0.6, 0.05, 100, "mm", "spread of the input from the layer before"),
     "feedforward_tuning": Parameter(0.7, 0, 1, "1", "like-to-like orientation bias of that input"),
     "tau_feedforward_ms": Parameter(3, 0.05, 1e4, "ms", "synaptic time constant of that input"),
+    "beyond_edge": Parameter(None, 0, 1, "1", "weight in the pools of cortex beyond the sheet's edge", 0),
+    "cells_per_contact": Parameter(None, 0, 200, "1", "cells that a contact hears; 0 for all in reach", 0),
 }
 
 POSITIONS = {

@@ -145,6 +145,11 @@ class PopulationSpec(Sheet):
     def setting(self, layer: str, name: str) -> Setting | None:
         return getattr(self, layer).get(name, self.parameters.get(name))
 
+    def value(self, layer: str, name: str) -> Setting | None:
+        """The setting, or else what a recipe that is older than the parameter means."""
+        setting = self.setting(layer, name)
+        return PARAMETERS[name].neutral if setting is None else setting
+
 
 def _preset_file(path: str) -> PopulationSpec:
     try:

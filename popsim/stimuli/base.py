@@ -19,8 +19,8 @@ Settings = dict[str, Any]
 _DEFAULT_CONTRAST = 0.5
 
 
-def _each(number: Any) -> PlainValidator:
-    """Validate one number, or each in a list."""
+def each_of(number: Any) -> PlainValidator:
+    """Validate one value, or each in a list."""
     adapter = TypeAdapter(number)
 
     def validate(value: Any) -> float | tuple[float, ...]:
@@ -42,19 +42,19 @@ def _fraction(value: Any) -> Any:
     return value
 
 
-_Levels = Annotated[float | Sequence[float], PlainSerializer(lambda value: value)]
-Contrasts = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=1), BeforeValidator(_fraction)])]
-Angles = Annotated[_Levels, _each(Annotated[Number, Field(ge=-3600, le=3600)])]
-Sizes = Annotated[_Levels, _each(Annotated[Positive, Field(ge=1e-4, le=360)])]
-SizesOrZero = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=360)])]
-Frequencies = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=100)])]
-SpatialFrequencies = Annotated[_Levels, _each(Annotated[Positive, Field(le=100)])]
-Shares = Annotated[_Levels, _each(Annotated[Positive, Field(le=1), BeforeValidator(_fraction)])]
-Correlations = Annotated[_Levels, _each(Annotated[Number, Field(ge=-1, le=1)])]
-Seeds = Annotated[_Levels, _each(Annotated[Whole, Field(ge=0, lt=2**53)])]
-Durations = Annotated[_Levels, _each(Annotated[Positive, Field(le=MAX_DURATION_MS)])]
-Pauses = Annotated[_Levels, _each(Annotated[NonNegative, Field(le=MAX_DURATION_MS)])]
-Times = Annotated[_Levels, _each(Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)])]
+Levels = Annotated[float | Sequence[float], PlainSerializer(lambda value: value)]
+Contrasts = Annotated[Levels, each_of(Annotated[NonNegative, Field(le=1), BeforeValidator(_fraction)])]
+Angles = Annotated[Levels, each_of(Annotated[Number, Field(ge=-3600, le=3600)])]
+Sizes = Annotated[Levels, each_of(Annotated[Positive, Field(ge=1e-4, le=360)])]
+SizesOrZero = Annotated[Levels, each_of(Annotated[NonNegative, Field(le=360)])]
+Frequencies = Annotated[Levels, each_of(Annotated[NonNegative, Field(le=100)])]
+SpatialFrequencies = Annotated[Levels, each_of(Annotated[Positive, Field(le=100)])]
+Shares = Annotated[Levels, each_of(Annotated[Positive, Field(le=1), BeforeValidator(_fraction)])]
+Correlations = Annotated[Levels, each_of(Annotated[Number, Field(ge=-1, le=1)])]
+Seeds = Annotated[Levels, each_of(Annotated[Whole, Field(ge=0, lt=2**53)])]
+Durations = Annotated[Levels, each_of(Annotated[Positive, Field(le=MAX_DURATION_MS)])]
+Pauses = Annotated[Levels, each_of(Annotated[NonNegative, Field(le=MAX_DURATION_MS)])]
+Times = Annotated[Levels, each_of(Annotated[Number, Field(ge=-MAX_DURATION_MS, le=MAX_DURATION_MS)])]
 
 
 class Stimulus(Table):

@@ -1,7 +1,7 @@
 """What every stimulus comes down to: separable components, each shown to one eye."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,12 +100,27 @@ class Component:
 
 
 @dataclass(frozen=True)
+class Treatment:
+    """An intervention at one level of each setting. Its radius and its times may be infinite."""
+
+    layers: tuple[str, ...]
+    gain: float
+    current: float
+    x_mm: float
+    y_mm: float
+    radius_mm: float
+    onset_ms: float
+    end_ms: float
+
+
+@dataclass(frozen=True)
 class Condition:
     """One stimulus presentation. `labels` holds its settings and `crossed` names those given as lists."""
 
     components: tuple[Component, ...]
-    labels: dict[str, float]
+    labels: dict[str, Any]
     crossed: tuple[str, ...]
+    treatments: tuple[Treatment, ...] = ()
 
     @property
     def start_ms(self) -> float:

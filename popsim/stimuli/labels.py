@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from popsim.stimuli.components import EYES, Condition
 
-_UNITS_BY_SUFFIX = {"deg": "deg", "ms": "ms", "hz": "Hz", "cpd": "cycles/deg"}
+_UNITS_BY_SUFFIX = {"deg": "deg", "ms": "ms", "mm": "mm", "hz": "Hz", "cpd": "cycles/deg"}
 _ONE_EYE = re.compile(r"_(left|right)(?=(_deg)?$)")
 _MASK = "mask_contrast_"  # in one eye
 
@@ -30,7 +30,10 @@ def condition_coords(conditions: Sequence[Condition]) -> dict[str, tuple[str, ND
         units, both_eyes = _UNITS_BY_SUFFIX.get(suffix, "1"), _ONE_EYE.sub("", key)
         values = np.array([each.labels.get(key, each.labels.get(both_eyes, np.nan)) for each in conditions])
         long_name = (key if units == "1" else name).replace("_", " ")
-        coords[key] = ("condition", values, {"units": units, "long_name": long_name})
+        if values.dtype.kind == "U":
+            coords[key] = ("condition", values.astype(object), {"long_name": long_name})
+        else:
+            coords[key] = ("condition", values, {"units": units, "long_name": long_name})
     return coords
 
 

@@ -11,19 +11,33 @@ BETA = 0.2 / 1.2
 CHAIN = ("granular", "supragranular", "infragranular")
 
 
-def weight_matrices(p, layer):
+def mean_over(p, sources, sigma):
+    """Rows are the units at whose places the means are taken."""
     distance = (p["x_mm"][:, None] - p["x_mm"]) ** 2 + (p["y_mm"][:, None] - p["y_mm"]) ** 2
+    gaussian = sources * np.exp(-distance / (2 * np.reshape(sigma, (-1, 1)) ** 2))
+    return gaussian / np.maximum(gaussian.sum(axis=1, keepdims=True), 1e-300)
 
-    def mean_over(sources, sigma):
-        gaussian = sources * np.exp(-distance / (2 * sigma[:, None] ** 2))
-        return gaussian / np.maximum(gaussian.sum(axis=1, keepdims=True), 1e-300)
 
+def wide_matrices(p, layer, of_layer):
+    """To each unit's own feed-forward field, and to the untuned field that the granular layer sends."""
+    sigma, tuning = (of_layer[f"feedforward_{name}"][np.maximum(layer, 1)] for name in ("sigma_mm", "tuning"))
     turn = np.radians(p["preferred_orientation_deg"][:, None] - p["preferred_orientation_deg"])
-    like_to_like = 1 + 2 * p["feedforward_tuning"][:, None] * np.cos(2 * turn)
+    like_to_like = 1 + 2 * tuning[:, None] * np.cos(2 * turn)
     return (
-        mean_over(layer[:, None] == layer, p["pool_sigma_mm"]),
-        mean_over(layer[:, None] == layer + 1, p["feedforward_sigma_mm"]) * like_to_like,
+        mean_over(p, np.maximum(layer - 1, 0)[:, None] == layer, sigma) * like_to_like,
+        mean_over(p, layer == 0, of_layer["feedforward_sigma_mm"][1]),
     )
+
+
+def effects(p, interventions, t):
+    """The gain and the current, as (layer, unit), at each unit's place."""
+    gain, current = np.ones((3, len(p["x_mm"]))), np.zeros((3, len(p["x_mm"])))
+    for each in interventions:
+        if each["onset_ms"] <= t < each["onset_ms"] + each["duration_ms"]:
+            inside = np.hypot(p["x_mm"] - each["x_mm"], p["y_mm"] - each["y_mm"]) < each["radius_mm"]
+            gain[CHAIN.index(each["layer"]), inside] *= each["gain"]
+            current[CHAIN.index(each["layer"]), inside] += each["current"]
+    return gain, current
 
 
 def gabor_seen(distance_squared, stimulus_sigma, field_sigma):
@@ -108,11 +122,13 @@ def movie(population, contrast, pixel_deg, frame_ms):
     return seen
 
 
-def integrate(population, seen, times_ms):
-    """(potential, rate) as (unit, time)."""
+def integrate(population, seen, times_ms, interventions=()):
+    """(potential, rate) as (unit, time). No cortex lies beyond the sheet's edge."""
     p = parameters(population)
     layer = np.array([CHAIN.index(name) for name in population.layer.values])
-    pool_matrix, feedforward_matrix = weight_matrices(p, layer)
+    of_layer = {name: each.values for name, each in population.sel(lamina=list(CHAIN)).items()}
+    pools = np.array([mean_over(p, layer == each, of_layer["pool_sigma_mm"][each]) for each in range(3)])
+    feedforward_matrix, untuned_matrix = wide_matrices(p, layer, of_layer)
     left_over_right = (1 + p["ocular_dominance"]) / (1 - p["ocular_dominance"])
     d = np.minimum([left_over_right, 1 / left_over_right], 1)
     eye_gain = np.array([p["eye_gain_left"], p["eye_gain_right"]])
@@ -126,53 +142,75 @@ def integrate(population, seen, times_ms):
     wiring = int(population.wiring[1])
     k = d if wiring >= 4 else 1
     k_other = {1: d[::-1], 2: 1, 0: 0}[wiring % 3]
-    s, n = p["monocular_semisaturation"], len(layer)
+    s, n, units = p["monocular_semisaturation"], len(layer), np.arange(len(layer))
+    floor, direct = (p["semisaturation"] * BETA) ** 2, np.array([1, *of_layer["direct_share"][1:]])
+    # The mean units of the first two layers, at every unit's place
+    mean = {
+        name: pools[:2] @ p[name]
+        for name in ("pool_weight", "surround_weight", "afferent_weight", "tau_modulator_ms")
+    } | {"floor": pools[:2] @ floor}
 
     def slopes(t, flat):
-        state = flat.reshape(17, n)
-        m, suppression, adapted = state[0:2] + 1j * state[2:4], state[4:6], state[6:8]
-        binocular, feedforward, v, a, u = state[8:13]
-        slow = state[13:15] + 1j * state[15:17]
+        state = flat.reshape(27, n)
+        m, slow, fading = (state[at : at + 2] + 1j * state[at + 2 : at + 4] for at in (0, 4, 8))
+        suppression, adapted, pooled, mean_a = state[12:14], state[14:16], state[16:19], state[19:21]
+        binocular, feedforward, untuned_field, relayed, a, v = state[21:]
         linear, untuned = (eye_gain * each for each in seen(t - p["latency_ms"]))
-        drive, d_slow = linear + (np.exp(1j * turn) - 1) * slow, (linear - slow) / p["tau_direction_ms"]
-        pool = k * untuned + suppression
-        dm = ((1 + s) * d * drive - (s + pool + p["monocular_adaptation"] * adapted) * m) / p[
-            "tau_monocular_ms"
-        ]
-        total = m.sum(axis=0)
-        r = np.maximum(total.real, p["complexity"] * abs(total)) / (1 + p["binocular_adaptation"] * binocular)
-        z = p["afferent_weight"] * r + p["feedforward_weight"] * np.maximum(feedforward, 0)
-        y, root = np.maximum(v, 0) ** 2, np.sqrt(np.maximum(u, 0))
+        transient = linear - p["transience"] * fading
+        drive = transient + (np.exp(1j * turn) - 1) * slow
+        conductance = s + k * untuned + suppression + p["monocular_adaptation"] * adapted
+        other = untuned[::-1] / (1 + p["interocular_saturation"] * untuned[::-1])
+        adapter = k * (untuned + p["adaptation_tuning"] * (abs(linear) - untuned)) + suppression
+
+        cross = 2 * (m[0] * m[1].conj()).real
+        kept = p["subunit_coherence"] * np.where(cross < 0, p["subunit_cancellation"], 1)
+        energy = (abs(m) ** 2).sum(axis=0) + (1 - p["complexity"] * (1 - kept)) * cross
+        size = np.sqrt(np.maximum(energy, 0))
+        r = np.clip(m.sum(axis=0).real, p["complexity"] * size, size) / (
+            1 + p["binocular_adaptation"] * binocular
+        )
+
+        gain, current = effects(p, interventions, t)
+        passed = [r]
+        for each in range(2):
+            own = mean["afferent_weight"][each] * (direct[each] * r + (1 - direct[each]) * passed[-1])
+            passed.append(BETA * (1 + 1 / mean_a[each]) * np.maximum(gain[each] * own + current[each], 0))
+        field = np.maximum(feedforward, 0)
+        z = p["afferent_weight"] * (direct[layer] * r + (1 - direct[layer]) * relayed)
+        z = gain[layer, units] * (z + (layer > 0) * p["feedforward_weight"] * field) + current[layer, units]
+
+        u = floor + p["pool_weight"] * pooled[layer, units] + p["surround_weight"] * (BETA * field) ** 2
+        mean_u = mean["floor"] + mean["pool_weight"] * pooled[:2]
+        mean_u += mean["surround_weight"] * (BETA * untuned_field) ** 2
+        root, mean_root, v = np.sqrt(u), np.sqrt(mean_u), np.maximum(v, 0)
+        dv = (-v + BETA * z + v / (1 + a)) / p["tau_potential_ms"]
+        complex_slopes = (
+            ((1 + s) * d * drive - conductance * m) / p["tau_monocular_ms"],
+            (transient - slow) / p["tau_direction_ms"],
+            (linear - fading) / p["tau_transient_ms"],
+        )
+        tau_field_ms = of_layer["tau_feedforward_ms"]
         return np.vstack(
             [
-                dm.real,
-                dm.imag,
-                (
-                    p["interocular_weight"]
-                    * k_other
-                    * untuned[::-1]
-                    / (1 + p["interocular_saturation"] * untuned[::-1])
-                    - suppression
-                )
-                / p["tau_interocular_ms"],
-                (pool - adapted) / p["tau_monocular_adaptation_ms"],
-                (abs(total) - binocular) / p["tau_binocular_adaptation_ms"],
-                (feedforward_matrix @ v - feedforward) / p["tau_feedforward_ms"],
-                (-v + BETA * z + np.sqrt(y) / (1 + a)) / p["tau_potential_ms"],
+                *(part for each in complex_slopes for part in (each.real, each.imag)),
+                (p["interocular_weight"] * k_other * other - suppression) / p["tau_interocular_ms"],
+                (adapter - adapted) / p["tau_monocular_adaptation_ms"],
+                (pools @ (v**2 * u) - pooled) / of_layer["tau_pool_ms"][:, None],
+                (-mean_a + mean_root + mean_a * mean_root) / mean["tau_modulator_ms"],
+                (size - binocular) / p["tau_binocular_adaptation_ms"],
+                (feedforward_matrix @ v - feedforward) / tau_field_ms[np.maximum(layer, 1)],
+                (untuned_matrix @ v - untuned_field) / tau_field_ms[1],
+                (np.array(passed)[layer, units] - relayed) / p["tau_relay_ms"],
                 (-a + root + a * root) / p["tau_modulator_ms"],
-                (-u + p["pool_weight"] * (pool_matrix @ (y * u)) + (p["semisaturation"] * BETA) ** 2)
-                / p["tau_pool_ms"],
-                d_slow.real,
-                d_slow.imag,
+                np.where((v > 0) | (dv > 0), dv, 0),
             ]
         ).ravel()
 
-    rest = np.zeros((17, n))
-    rest[12] = (p["semisaturation"] * BETA) ** 2
-    rest[11] = np.sqrt(rest[12]) / (1 - np.sqrt(rest[12]))
+    rest = np.zeros((27, n))
+    rest[19:21], rest[25] = (1 / (each**-0.5 - 1) for each in (mean["floor"], floor))
     solution = solve_ivp(
         slopes, (0, times_ms[-1]), rest.ravel(), t_eval=times_ms, rtol=1e-6, atol=1e-8, max_step=2
     )
-    v = solution.y.reshape(17, n, -1)[10]
+    v = solution.y.reshape(27, n, -1)[-1]
     free = p["gain_hz"][:, None] * np.maximum(v, 0) ** p["exponent"][:, None]
     return v, p["baseline_hz"][:, None] + free / (1 + free * p["refractory_ms"][:, None] / 1000)

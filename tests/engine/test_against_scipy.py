@@ -10,7 +10,7 @@ from tests.engine.oracle import gabor_patch, integrate, movie
 STEP_MS, END_MS, FINE = 2, 200, 8
 
 
-def worst_errors(population, drift_hz, grid_mm):
+def worst_errors(population, drift_hz, grid_mm, interventions=()):
     eyes = {"contrast": (0.8, 0.3), "orientation_deg": (80, 100), "phase_deg": (20, -45)}
     shared = {"sigma_deg": 0.4, "drift_hz": drift_hz, "duration_ms": 110}
     per_eye = {
@@ -19,16 +19,18 @@ def worst_errors(population, drift_hz, grid_mm):
         for eye, value in zip(("left", "right"), pair, strict=True)
     }
     stimulus, seen = popsim.Gabor(**per_eye, **shared), gabor_patch(population, **eyes, **shared)
-    return errors_against(seen, population, stimulus, grid_mm)
+    return errors_against(seen, population, stimulus, grid_mm, interventions)
 
 
-def errors_against(seen, population, stimulus, grid_mm):
+def errors_against(seen, population, stimulus, grid_mm, interventions=()):
     record = popsim.Record(signals=["potential", "rate"], end_ms=END_MS, step_ms=STEP_MS)
-    result = popsim.simulate(population, stimulus, record, engine=popsim.Engine(grid_mm=grid_mm))
+    result = popsim.simulate(
+        population, stimulus, record, interventions=interventions, engine=popsim.Engine(grid_mm=grid_mm)
+    )
 
     times_ms = (np.arange(END_MS // STEP_MS * FINE) + 0.5) * STEP_MS / FINE
     errors = []
-    for name, fine in zip(record.signals, integrate(population, seen, times_ms), strict=True):
+    for name, fine in zip(record.signals, integrate(population, seen, times_ms, interventions), strict=True):
         expected = fine.reshape(len(fine), -1, FINE).mean(axis=-1)
         assert np.ptp(expected, axis=1).max() > 0.3
         errors.append(np.abs(result[name].values[0] - expected).max() / expected.max())
@@ -57,6 +59,47 @@ def test_a_parameter_that_the_presets_hold_constant_may_vary(name, low, high):
     assert max(worst_errors(population, drift_hz=0, grid_mm=0.05)) < 0.01
 
 
+def with_every_mechanism(preset, **settings):
+    """Adaptation is quick enough to matter, and what is one number in the presets varies."""
+    changes = {
+        "cycles_per_sigma": 0,
+        "beyond_edge": 0,
+        "tau_monocular_adaptation_ms": 60,
+        "tau_binocular_adaptation_ms": 80,
+        "tau_interocular_ms": popsim.Uniform(low=5, high=60),
+        "tau_transient_ms": popsim.Uniform(low=10, high=60),
+        "pool_weight": popsim.Uniform(low=0.5, high=1.5),
+    } | dict.fromkeys(
+        ["complexity", "transience", "adaptation_tuning", "subunit_coherence", "subunit_cancellation"],
+        popsim.Uniform(low=0, high=1),
+    )
+    changes |= settings.pop("parameters", {})
+    return popsim.make_population(preset, n_units=150, size_mm=3, parameters=changes, seed=3, **settings)
+
+
+@pytest.mark.parametrize(
+    ("preset", "wiring", "drift_hz", "saturation"),
+    [("macaque", "M2", 0, 0), ("macaque", "M4", 8, 5), ("cat", "M5", 4, 0)],
+)
+def test_transients_subunits_relays_and_surrounds_are_as_close(preset, wiring, drift_hz, saturation):
+    population = with_every_mechanism(
+        preset, wiring=wiring, parameters={"interocular_saturation": saturation}
+    )
+    assert max(worst_errors(population, drift_hz, grid_mm=0.05)) < 0.01
+
+
+def test_interventions_that_overlap_in_place_and_time_travel_through_the_layers():
+    keys = "layer", "gain", "current", "x_mm", "y_mm", "radius_mm", "onset_ms", "duration_ms"
+    rows = [
+        ("granular", 0.3, 0.0, 0.4, -0.2, 0.9, 50.3, 40),
+        ("granular", 1.2, 0.5, -0.3, 0.0, 0.8, 10, 150),
+        ("supragranular", 1.0, -0.4, 0.0, 0.5, 1.0, 70, 50.2),
+        ("infragranular", 0.5, 0.3, 0.0, 0.0, 9.0, 100, 70),
+    ]
+    interventions = [dict(zip(keys, row, strict=True)) for row in rows]
+    assert max(worst_errors(with_every_mechanism("macaque"), 4, 0.05, interventions)) < 0.01
+
+
 def test_the_default_grid_is_enough_for_a_dense_sheet():
     population = popsim.make_population("macaque-1", n_units=750, size_mm=1.5, seed=3)
     assert max(worst_errors(population, drift_hz=0, grid_mm=None)) < 0.01
@@ -64,9 +107,8 @@ def test_the_default_grid_is_enough_for_a_dense_sheet():
 
 @pytest.mark.parametrize(("preset", "pixel_deg"), [("macaque", 0.02), ("cat", 0.06)])
 def test_a_stereo_movie_gives_what_dot_products_with_its_pixels_do(preset, pixel_deg):
-    population = popsim.make_population(
-        preset, n_units=150, size_mm=3, parameters={"eye_gain_right": 0.8, "tau_interocular_ms": 30}, seed=3
-    )
+    changes = {"eye_gain_right": 0.8, "tau_interocular_ms": 30, "beyond_edge": 0}
+    population = popsim.make_population(preset, n_units=150, size_mm=3, parameters=changes, seed=3)
     noise = gaussian_filter(np.random.default_rng(0).standard_normal((2, 7, 120, 160)), (0, 0, 4, 4))
     luminance = np.exp(0.6 * noise / noise.std())
     stimulus = popsim.Movie(left=luminance[0], right=luminance[1], pixel_deg=pixel_deg, frame_ms=1000 / 60)

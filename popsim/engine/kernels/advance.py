@@ -6,9 +6,21 @@ from popsim.engine.kernels.afferents import advance_afferents
 from popsim.engine.kernels.barrier import meet
 from popsim.engine.kernels.cortex import advance_cortex
 from popsim.engine.kernels.entry import entry
-from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, Band, Circuit, Inputs, Pools, Readout, State
-from popsim.engine.kernels.pools import advance_fields, filter_along_x
+from popsim.engine.kernels.packets import (
+    BLOCK_STEPS,
+    CHANNELS,
+    N_LAYERS,
+    Band,
+    Circuit,
+    Inputs,
+    Pools,
+    Readout,
+    State,
+    Treatments,
+)
+from popsim.engine.kernels.pools import advance_fields, continue_along_x, filter_along_x
 from popsim.engine.kernels.readout import clear_sums, sum_rates, write_bin
+from popsim.engine.kernels.relays import advance_gains
 from popsim.engine.kernels.strips import NONE_LEFT, offer_strips, take_strip
 
 FINE = -1
@@ -19,6 +31,7 @@ def _advance(
     pools: Pools,
     readout: Readout,
     inputs: Inputs,
+    treatments: Treatments,
     state: State,
     band: Band,
     first_step: int,
@@ -45,9 +58,15 @@ def _advance(
                 if in_block == 0:
                     block = done, min(BLOCK_STEPS, n_steps - done)
                     advance_afferents(circuit, inputs, state, band, row, layer, block)
-                if not advance_cortex(circuit, readout, state, band, owner, row, layer, in_block, pad):
+                if not advance_cortex(
+                    circuit, readout, treatments, state, band, (owner, row, layer), done, pad
+                ):
                     runaway = min(runaway, layer)
                 filter_along_x(pools, layer, band.deposits, pad, blurred[layer, row])
+                if pools.continued:
+                    continue_along_x(
+                        pools, layer, band.deposits[pad * CHANNELS :], band.edge, blurred[layer, row]
+                    )
                 if step >= -1:
                     sum_rates(readout, state, band, strip)
         if runaway < N_LAYERS:
@@ -56,6 +75,8 @@ def _advance(
             return step, FINE
         for layer in range(N_LAYERS):
             advance_fields(pools, layer, blurred[layer], state.fields[band.thread, layer], band)
+        if circuit.relayed:
+            advance_gains(circuit, state.fields[band.thread], state.gains[band.thread], band)
 
         n_bins, into_bin = divmod(step + 1, readout.steps_per_bin)
         if n_bins > 0 and into_bin == 0:

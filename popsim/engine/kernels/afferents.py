@@ -13,10 +13,14 @@ from popsim.engine.kernels.packets import (
     AFFERENT,
     AFFERENT_STATE,
     BLOCK_STEPS,
+    ENERGY,
+    FILTER_STATE,
+    FILTERS,
     IMAGINARY,
     N_TARGETS,
     POOL,
     REAL,
+    REFINEMENTS,
     SINGLE_ROWS,
     Band,
     Circuit,
@@ -32,6 +36,7 @@ from popsim.engine.kernels.simd import (
     load,
     load_at,
     maximum,
+    minimum,
     prefetch,
     saved_unchanged,
     splat,
@@ -42,7 +47,9 @@ from popsim.engine.kernels.simd import (
 )
 
 _AHEAD = 2  # packets
-_AFFERENT_SIZE, _STATE_SIZE = (kind.itemsize // 4 for kind in (AFFERENT, AFFERENT_STATE))
+_AFFERENT_SIZE, _STATE_SIZE, _FILTERS_SIZE, _FILTER_STATE_SIZE, _REFINEMENTS_SIZE = (
+    kind.itemsize // 4 for kind in (AFFERENT, AFFERENT_STATE, FILTERS, FILTER_STATE, REFINEMENTS)
+)
 
 
 class _Eye(NamedTuple):
@@ -101,18 +108,32 @@ def _pool(eye: _Eye, weight: Vector, step: int) -> Vector:
 
 @compiled
 def _step_conductance(
-    shared: tuple[Vector, ...], wiring: Any, own: Vector, other: Vector, state: tuple[Vector, Vector]
+    shared: tuple[Vector, ...],
+    wiring: tuple[Any, Any],
+    seen: tuple[Vector, Vector, Vector],
+    state: tuple[Vector, Vector],
+    flags: tuple[bool, bool],
 ) -> tuple[Vector, tuple[Vector, Vector]]:
-    """Half of one eye's conductance, mid-step, and its slow states after the step."""
-    (saturation, lag_decay, rest, pool_share, adapted_share, rate), (lagging, adapted) = shared, state
-    other = other / (1.0 + saturation * other)
-    pool = load(wiring.own_pool) * own + load(wiring.other_lagging) * lagging + load(wiring.other_now) * other
+    """Half of one eye's conductance, mid-step, and its slow states after the step.
+
+    `seen` holds the eye's own pool, the other's, and the size of its drive.
+    """
+    saturation, lag_decay, rest, pool_share, adapted_share, rate, fresh_share = shared
+    (eye, tuning), (own, other, size), (lagging, adapted), (refined, saturates) = wiring, seen, state, flags
+    if saturates:
+        other = other / (1.0 + saturation * other)
+    pool = load(eye.own_pool) * own + load(eye.other_lagging) * lagging + load(eye.other_now) * other
     conductance = rest + adapted_share * adapted + pool_share * pool
+    if refined:
+        tuned = load(tuning.by_drive) * size - load(tuning.less_pool) * own
+        conductance, pool = conductance + fresh_share * tuned, pool + tuned
     return conductance, (lag_decay * lagging + other, adapted + rate * (pool - adapted))
 
 
 @compiled
-def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
+def _find_conductances(
+    unit: Any, more: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray, flags: tuple[bool, bool]
+) -> bool:
     """Like the two loops that follow, it returns whether its states are as they were."""
     # Loaded once, so that they stay in registers
     shared = (
@@ -122,14 +143,19 @@ def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: N
         load(unit.pool_share),
         load(unit.adapted_share),
         load(unit.adaptation_rate),
+        load(more.fresh_share),
     )
     of_left = load(saved.left.lagging), load(saved.left.adapted)
     of_right = load(saved.right.lagging), load(saved.right.adapted)
     left_weight, right_weight = _weight(left, 4), _weight(right, 4)
     for step in range(len(stages)):
         left_pool, right_pool = _pool(left, left_weight, step), _pool(right, right_weight, step)
-        left_conductance, of_left = _step_conductance(shared, unit.left, left_pool, right_pool, of_left)
-        right_conductance, of_right = _step_conductance(shared, unit.right, right_pool, left_pool, of_right)
+        seen = left_pool, right_pool, _sum(left, step, ENERGY)
+        left_conductance, of_left = _step_conductance(shared, (unit.left, more.left), seen, of_left, flags)
+        seen = right_pool, left_pool, _sum(right, step, ENERGY)
+        right_conductance, of_right = _step_conductance(
+            shared, (unit.right, more.right), seen, of_right, flags
+        )
         store(stages[step].left_conductance, left_conductance)
         store(stages[step].right_conductance, right_conductance)
     unchanged = saved_unchanged(saved.left.lagging, of_left[0]) & saved_unchanged(
@@ -154,7 +180,7 @@ def _step_response(
 
 
 @compiled
-def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
+def _sum_responses(more: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray, refined: bool) -> bool:
     of_left = load(saved.left.real), load(saved.left.imaginary)
     of_right = load(saved.right.real), load(saved.right.imaginary)
     left_tuning, right_tuning = _tuning(left), _tuning(right)
@@ -164,6 +190,10 @@ def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool
         of_right = _step_response(right, right_tuning, step, load(now.right_conductance), of_right)
         store(now.real, of_left[0] + of_right[0])
         store(now.imaginary, of_left[1] + of_right[1])
+        if refined:
+            # What subunits change in the energy of the sum
+            product = of_left[0] * of_right[0] + of_left[1] * of_right[1]
+            store(now.excess, maximum(load(more.agreeing) * product, load(more.opposed) * product))
     unchanged = saved_unchanged(saved.left.real, of_left[0]) & saved_unchanged(
         saved.left.imaginary, of_left[1]
     )
@@ -175,13 +205,19 @@ def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool
 
 
 @compiled
-def _rectify_and_adapt(unit: Any, saved: Any, stages: NDArray, drive: NDArray, slot: int) -> bool:
+def _rectify_and_adapt(
+    unit: Any, saved: Any, stages: NDArray, drive: NDArray, slot: int, refined: bool
+) -> bool:
     adapted, output = load(saved.adapted), load(saved.output)
     rate, strength = load(unit.binocular_rate), load(unit.binocular_adaptation)
     complexity, half_weight = load(unit.complexity), load(unit.half_weight)
     for step in range(len(stages)):
         real, imaginary = load(stages[step].real), load(stages[step].imaginary)
-        amplitude = sqrt(real * real + imaginary * imaginary)
+        if refined:
+            amplitude = sqrt(maximum(load(stages[step].excess) + real * real + imaginary * imaginary, 0.0))
+            real = minimum(real, amplitude)
+        else:
+            amplitude = sqrt(real * real + imaginary * imaginary)
         adapted = adapted + rate * (amplitude - adapted)
         before, output = output, maximum(real, complexity * amplitude) / (1.0 + strength * adapted)
         store_at(drive, step * drive.shape[1] + slot, half_weight * (before + output))
@@ -211,10 +247,10 @@ def _advance_packets(
     row: int,
     layer: int,
     block: tuple[int, int],
-    single: bool,
+    flags: tuple[bool, bool],
 ) -> bool:
-    """Returns whether all have settled."""
-    first_step, n_steps = block
+    """The `flags` are `Inputs.single` and `Circuit.refined`. Returns whether all have settled."""
+    (first_step, n_steps), (single, refined) = block, flags
     stages = band.stages[:n_steps]
     all_settled = steady = inputs.steady[layer, first_step // BLOCK_STEPS]
     for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
@@ -224,17 +260,26 @@ def _advance_packets(
         _prefetch_packet(state.afferent, _STATE_SIZE, packet + _AHEAD)
         unchanged = True
         if not single:
+            if refined:
+                _prefetch_packet(circuit.filters, _FILTERS_SIZE, packet + _AHEAD)
+                _prefetch_packet(circuit.refinements, _REFINEMENTS_SIZE, packet + _AHEAD)
+                _prefetch_packet(state.filtered, 2 * _FILTER_STATE_SIZE, packet + _AHEAD)
             for eye in range(2):
-                slow, place = state.slow_drive[packet, eye], (layer, eye, packet)
-                unchanged &= see(inputs, circuit.direction[packet], slow, place, block, band.seen[eye])
+                filtered, place = state.filtered[packet, eye], (layer, eye, packet)
+                unchanged &= see(circuit, inputs, filtered, place, block, band.seen[eye])
 
-        unit, saved = circuit.afferent[packet], state.afferent[packet]
+        unit, more, saved = circuit.afferent[packet], circuit.refinements[packet], state.afferent[packet]
         left = _eye(inputs, band, (layer, 0, packet), first_step, single)
         right = _eye(inputs, band, (layer, 1, packet), first_step, single)
-        unchanged &= _find_conductances(unit, saved, left, right, stages)
+        if not refined:
+            unchanged &= _find_conductances(unit, more, saved, left, right, stages, (False, True))
+        elif circuit.saturates:
+            unchanged &= _find_conductances(unit, more, saved, left, right, stages, (True, True))
+        else:
+            unchanged &= _find_conductances(unit, more, saved, left, right, stages, (True, False))
         _prefetch_drive(state.drive, packet + 2 * _AHEAD)
-        unchanged &= _sum_responses(saved, left, right, stages)
-        unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES)
+        unchanged &= _sum_responses(more, saved, left, right, stages, refined)
+        unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES, refined)
         state.settled[packet] = steady & unchanged
         all_settled &= unchanged
     return all_settled
@@ -246,8 +291,8 @@ def advance_afferents(
 ) -> None:
     """Fill one strip's `state.drive`. `block` is the first step, counted within `inputs`, and how many."""
     # A constant flag gives each case loops of its own, without its branches.
-    if inputs.single:
-        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, True)
+    if inputs.single and not circuit.refined:
+        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, (True, False))
     else:
-        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, False)
+        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, (False, circuit.refined))
     state.settled_strips[row, layer] = settled

@@ -6,7 +6,19 @@ The steps are trapezoidal and the modulator runs half a step behind, which makes
 
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import CHANNELS, N_LAYERS, Band, Circuit, Cortex, Readout, State
+from popsim.engine.kernels.nodes import at_units, patch_of, step_modulator
+from popsim.engine.kernels.packets import (
+    BLOCK_STEPS,
+    CHANNELS,
+    N_LAYERS,
+    Band,
+    Circuit,
+    Cortex,
+    Readout,
+    State,
+    Treatments,
+)
+from popsim.engine.kernels.relays import relay
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
@@ -17,11 +29,11 @@ from popsim.engine.kernels.simd import (
     prefetch,
     rectified,
     splat,
-    splat_at,
     sqrt,
     store_at,
     store_sums,
 )
+from popsim.engine.kernels.treatments import treat
 
 # The modulator grows without bound once u stays above 1; in a stable circuit it is below about 100.
 RUNAWAY = 1e6
@@ -29,64 +41,59 @@ _LEAD = 4  # packets
 
 
 @compiled
-def _patch(fields: NDArray, at: int, row_length: int) -> tuple[Vector, ...]:
-    """The coefficients of 1, x, y and x y that interpolate one channel across a cell."""
-    corner, above = splat_at(fields, at), splat_at(fields, at + row_length)
-    slope = splat_at(fields, at + CHANNELS) - corner
-    return corner, slope, above - corner, splat_at(fields, at + row_length + CHANNELS) - above - slope
-
-
-@compiled
-def _at(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
-    return (patch[0] + x * patch[1]) + y * (patch[2] + x * patch[3])
-
-
-@compiled
 def _read_pool(
-    units: Cortex, state: State, band: Band, starts: NDArray, field: NDArray, drive: NDArray, alike: bool
+    circuit: Circuit,
+    state: State,
+    band: Band,
+    starts: NDArray,
+    field: NDArray,
+    drive: NDArray,
+    flags: tuple[bool, bool],
 ) -> None:
     """Leave the root of each unit's u in `band.roots`, and each cell's y u in `band.energies`."""
-    first = starts[0] * LANES
+    units, first, (alike, surrounded) = circuit.cortex, starts[0] * LANES, flags
     for column in range(len(starts) - 1):
         if starts[column] == starts[column + 1]:
             continue
-        pool, energy = _patch(field, column * CHANNELS, len(field)), splat(0.0)
+        pool, energy = patch_of(field, column * CHANNELS, len(field)), splat(0.0)
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
-            pooled = maximum(_at(pool, load_at(units.x, slot), load_at(units.y, slot)), 0.0)
+            pooled = maximum(at_units(pool, load_at(units.x, slot), load_at(units.y, slot)), 0.0)
             u = load_at(units.floor, slot) + load_at(units.pool_weight, first if alike else slot) * pooled
+            if surrounded:
+                u = u + load_at(band.roots, slot - first)
             v = load_at(state.potential, slot)
             energy = energy + v * v * u
             store_at(band.roots, slot - first, sqrt(u))
-            prefetch(drive, slot)  # for a later loop: it was written long ago
+            if not surrounded:
+                prefetch(drive, slot)  # for a later loop: it was written long ago
         store_at(band.energies, column * LANES, energy)
 
 
 @compiled
 def _add_feedforward(
-    units: Cortex, starts: NDArray, field: NDArray, drive: NDArray, currents: NDArray
+    units: Cortex, state: State, band: Band, starts: NDArray, field: NDArray, drive: NDArray, surrounded: bool
 ) -> None:
+    """Leave each unit's input in `band.currents`, and its surround's part of u in `band.roots`."""
     first = starts[0] * LANES
     for column in range(len(starts) - 1):
         node, length = column * CHANNELS, len(field)
-        mean = _patch(field, node + 1, length)
-        by_cos, by_sin = _patch(field, node + 2, length), _patch(field, node + 3, length)
+        mean = patch_of(field, node + 1, length)
+        by_cos, by_sin = patch_of(field, node + 2, length), patch_of(field, node + 3, length)
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
             x, y = load_at(units.x, slot), load_at(units.y, slot)
             cos, sin = load_at(units.cos, slot), load_at(units.sin, slot)
-            tuned = maximum(_at(mean, x, y) + cos * _at(by_cos, x, y) + sin * _at(by_sin, x, y), 0.0)
+            tuned = maximum(
+                at_units(mean, x, y) + cos * at_units(by_cos, x, y) + sin * at_units(by_sin, x, y), 0.0
+            )
             current = load_at(drive, slot - first) + load_at(units.feedforward_weight, slot) * tuned
-            store_at(currents, slot - first, current)
-
-
-@compiled
-def _step_modulator(modulator: NDArray, slot: int, root: Vector, steps: Vector) -> Vector:
-    a, leak = load_at(modulator, slot), 1.0 - root
-    # The floor keeps a runaway growing, where the trapezoid would change its sign.
-    a = a + (root - a * leak) / maximum(steps + 0.5 * leak, 0.05)
-    store_at(modulator, slot, a)
-    return a
+            store_at(band.currents, slot - first, current)
+            if surrounded:
+                # The field is mid-step, and u is needed at the step's start. The weight is halved for that.
+                half = load_at(units.surround_weight, slot) * tuned * tuned
+                store_at(band.roots, slot - first, half + load_at(state.surround, slot))
+                store_at(state.surround, slot, half)
 
 
 @compiled
@@ -119,15 +126,11 @@ def _step_units(
     lead = min(_LEAD * LANES, end - first)
     for slot in range(first, first + lead, LANES):
         steps = load_at(units.modulator_steps, first if alike else slot)
-        largest = maximum(
-            largest, _step_modulator(state.modulator, slot, load_at(roots, slot - first), steps)
-        )
+        largest = maximum(largest, step_modulator(state.modulator, slot, load_at(roots, slot - first), steps))
     for packet in range(starts[0] + _LEAD, starts[-1]):
         slot = packet * LANES
         steps = load_at(units.modulator_steps, first if alike else slot)
-        largest = maximum(
-            largest, _step_modulator(state.modulator, slot, load_at(roots, slot - first), steps)
-        )
+        largest = maximum(largest, step_modulator(state.modulator, slot, load_at(roots, slot - first), steps))
         slot -= _LEAD * LANES
         steps = load_at(units.potential_steps, first if alike else slot)
         _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, sum_potential)
@@ -161,31 +164,45 @@ def _deposit(
 def advance_cortex(
     circuit: Circuit,
     readout: Readout,
+    treatments: Treatments,
     state: State,
     band: Band,
-    owner: int,
-    row: int,
-    layer: int,
+    strip: tuple[int, int, int],
     step: int,
     pad: int,
 ) -> bool:
     """Step the units, and leave what each cell passes on in `band.deposits`, after `pad` empty cells.
 
-    `owner` is the thread whose band holds the row, and `step` counts within the block.
+    `strip` is the thread whose band holds the row, the row and the layer. `step` counts within the call.
     Returns False if the layer has run away.
     """
+    owner, row, layer = strip
     units, starts, fields = circuit.cortex, circuit.cell_start[row, layer], state.fields[owner]
-    drive = state.drive[0 if state.settled_strips[row, layer] else step]  # one copy stays in the cache
+    # Once they have settled, one copy of the afferents' output stays in the cache.
+    drive = state.drive[0 if state.settled_strips[row, layer] else step % BLOCK_STEPS]
+    first, end, pool = starts[0] * LANES, starts[-1] * LANES, fields[layer, row]
     # Constant flags give the usual cases loops of their own, without their branches.
-    if circuit.alike:
-        _read_pool(units, state, band, starts, fields[layer, row], drive, True)
-    else:
-        _read_pool(units, state, band, starts, fields[layer, row], drive, False)
+    if not circuit.surrounded:
+        if circuit.alike:
+            _read_pool(circuit, state, band, starts, pool, drive, (True, False))
+        else:
+            _read_pool(circuit, state, band, starts, pool, drive, (False, False))
 
-    first, end = starts[0] * LANES, starts[-1] * LANES
     currents = drive[first:]
-    if circuit.feeds_forward and layer > 0:
-        _add_feedforward(units, starts, fields[layer - 1, row], currents, band.currents)
+    if circuit.relayed and layer > 0:
+        relay(circuit, treatments, state, band, strip, currents, step)
+        currents = band.currents
+    # The first layer has none before it, so its surround is the field that it sends on.
+    before = fields[max(layer - 1, 0), row]
+    if circuit.surrounded:
+        _add_feedforward(units, state, band, starts, before, currents, True)
+        _read_pool(circuit, state, band, starts, pool, drive, (False, True))
+        currents = band.currents
+    elif circuit.feeds_forward and layer > 0:
+        _add_feedforward(units, state, band, starts, before, currents, False)
+        currents = band.currents
+    if len(treatments.gain):
+        treat(circuit, treatments, (row, layer), step, currents, band.currents)
         currents = band.currents
     if readout.sum_current:
         sums = state.sums[len(state.potential) + first :]

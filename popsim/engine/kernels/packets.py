@@ -25,6 +25,8 @@ REAL, IMAGINARY, POOL, ENERGY = range(N_TARGETS := 4)
 # What then becomes of them. SUMMED: nothing. RESCALED: the drive takes the size of the energy's root.
 # DIRECTED: the drive is filtered, to favour one direction. In the last two, the pool's root is taken.
 SUMMED, RESCALED, DIRECTED = range(3)
+# A layer's mean unit at a node: its modulator, its potential / its input, and that times its afferent weight
+MODULATOR, OF_CURRENT, OF_DRIVE = range(GAIN_PLANES := 3)
 # One grating in an eye: two rows for each part of the drive, with the same two signals, and one for the pool
 SINGLE_ROWS = 5
 
@@ -33,9 +35,13 @@ def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
     return np.dtype([(field, np.float32, (LANES,)) for field in fields] + list(nested.items()))
 
 
-DIRECTION = _packet("rate", "cos", "sin")
-SLOW_DRIVE = _packet("real", "imaginary")
+# Each filter keeps a decaying sum of its input, and adds a multiple of that sum to the input.
+FILTERS = _packet("fading_decay", "fading_share", "direction_decay", "cos", "sin")
+FILTER_STATE = _packet("fading_real", "fading_imaginary", "slow_real", "slow_imaginary")
 _EYE = _packet("own_pool", "other_now", "other_lagging")
+_OWN_ADAPTATION = _packet("by_drive", "less_pool")
+# What the released equations lack is kept apart, so that they need not carry it through the cache.
+REFINEMENTS = _packet("fresh_share", "agreeing", "opposed", left=_OWN_ADAPTATION, right=_OWN_ADAPTATION)
 AFFERENT = _packet(
     *("rest", "pool_share", "adapted_share", "adaptation_rate", "saturation", "lag_decay"),
     *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
@@ -44,7 +50,7 @@ AFFERENT = _packet(
 )
 _EYE_STATE = _packet("real", "imaginary", "lagging", "adapted")
 AFFERENT_STATE = _packet("adapted", "output", left=_EYE_STATE, right=_EYE_STATE)
-STAGES = _packet("left_conductance", "right_conductance", "real", "imaginary")
+STAGES = _packet("left_conductance", "right_conductance", "real", "imaginary", "excess")
 TAP = np.dtype([("slot", np.int32, (LANES,)), *_packet("exponent", "gain", "refractory").descr])
 
 
@@ -70,18 +76,38 @@ class Cortex(NamedTuple):
     sin: NDArray
     feedforward_weight: NDArray
     pool_weight: NDArray
+    surround_weight: NDArray
     floor: NDArray  # u at rest
     potential_steps: NDArray  # tau / dt
     modulator_steps: NDArray
+
+
+class Relays(NamedTuple):
+    """The mean unit of each layer that has another after it, laid out as the pools are, in channel 0."""
+
+    floor: NDArray  # (layer, node row, node * channel)
+    pool_weight: NDArray
+    surround_weight: NDArray
+    modulator_steps: NDArray
+    afferent_weight: NDArray
+    direct: NDArray  # (layer,): the share of the input that is not relayed
+    rate: NDArray  # (layer,)
+    input_gain: np.float32
 
 
 class Circuit(NamedTuple):
     """What never changes during a simulation."""
 
     cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
-    direction: NDArray  # (packet,)
+    filters: NDArray  # (packet,)
     afferent: NDArray  # (packet,)
+    refinements: NDArray  # (packet,)
     cortex: Cortex
+    relays: Relays
+    refined: bool  # whether any unit has a transient, tuned adaptation or subunits
+    saturates: bool  # whether any unit's interocular suppression does
+    relayed: bool
+    surrounded: bool
     alike: bool  # whether a layer's units share their pool weight and time constants, so one packet's will do
     leak: np.float32  # 1 - the recurrent weight
     feeds_forward: bool
@@ -92,6 +118,9 @@ class Pools(NamedTuple):
 
     radius: NDArray  # (layer,) in cells
     taps: NDArray  # (layer, tap, lane): two nodes' worth of channels
+    beyond_x: NDArray  # (layer, side, node * channel): what an edge cell adds for the cortex beyond it
+    beyond_y: NDArray  # (layer, side, node row, lane): the same, for two nodes
+    continued: bool  # whether those are not all 0
     scale: NDArray  # (layer, node row, node * channel): 1 / the filtered number of units
     filters: NDArray  # (layer, 3, lane): weights of the old value, this step's input and the last step's
 
@@ -122,20 +151,37 @@ class Inputs(NamedTuple):
     single: bool  # whether each eye has just its SINGLE_ROWS, and they are SUMMED
 
 
+class Treatments(NamedTuple):
+    """One condition's interventions, during one run of steps."""
+
+    layers: NDArray  # (intervention, layer): whether it acts there
+    gain: NDArray  # (intervention,)
+    current: NDArray
+    x: NDArray  # in cells, from the sheet's corner
+    y: NDArray
+    radius: NDArray
+    shares: NDArray  # (intervention, step): how much of the step it lasts
+    input_gain: NDArray  # (slot,): beta, or 0 in a spare lane
+    relay_gain: NDArray  # (slot,): that times the unit's afferent weight
+
+
 class State(NamedTuple):
     """What the threads that simulate one condition share."""
 
-    slow_drive: NDArray  # (packet, eye)
+    filtered: NDArray  # (packet, eye)
     afferent: NDArray  # (packet,)
     settled: NDArray  # (packet,): whether the last block left the afferents' state as it was
     settled_strips: NDArray  # (row, layer): whether that holds for all of their packets
     drive: NDArray  # (step in block, slot): the afferents' output, mid-step
+    relayed: NDArray  # (slot,): what of it has come through the earlier layers
+    surround: NDArray  # (slot,): its part of u, in the middle of the last step
     potential: NDArray  # (slot,)
     modulator: NDArray  # (slot,), half a step behind
     tap_rate: NDArray  # (tap slot,)
     sums: NDArray  # potential by slot, current by slot, then evoked rate by tap slot
     blurred: NDArray  # (step parity, layer, row, node * channel): deposits filtered along x
     fields: NDArray  # (thread, layer, node row, node * channel): each thread steps those of its band
+    gains: NDArray  # (thread, layer, GAIN_PLANES, node row, node * channel): those of `Relays`
     band_start: NDArray  # (thread + 1,) in rows
     turns: NDArray  # (thread, cache line): how many of its band's strips have been taken in this step
     arrivals: NDArray  # (thread, cache line)
@@ -156,5 +202,6 @@ class Band(NamedTuple):
     currents: NDArray  # like `roots`
     energies: NDArray  # (cell, lane) for one strip
     powers: NDArray  # (tap slot,) for one strip
+    edge: NDArray  # (lane,): a cell's channels, twice
     deposits: NDArray  # (cell * channel,) for one strip, with zeros on both sides
     last_input: NDArray  # (layer, node row, node * channel): the fields' input in the step before

@@ -41,6 +41,18 @@ def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: N
 
 
 @compiled
+def continue_along_x(pools: Pools, layer: int, deposits: NDArray, edge: NDArray, out: NDArray) -> None:
+    """Add the cortex beyond a row's ends, which is taken to be as active as the cells there."""
+    for side in range(2):
+        first, weights = side * (pools.scale.shape[1] - 2) * CHANNELS, pools.beyond_x[layer, side]
+        for channel in range(CHANNELS):
+            edge[channel] = edge[CHANNELS + channel] = deposits[first + channel]
+        cell = load_at(edge, 0)
+        for at in range(0, len(out), LANES):
+            store_at(out, at, load_at(out, at) + cell * load_at(weights, at))
+
+
+@compiled
 def advance_fields(pools: Pools, layer: int, blurred: NDArray, fields: NDArray, band: Band) -> None:
     """Filter along y and step the fields at the band's nodes. Bands both compute the row that they share."""
     radius, taps, (n_rows, row_length) = pools.radius[layer], pools.taps[layer], blurred.shape
@@ -49,12 +61,19 @@ def advance_fields(pools: Pools, layer: int, blurred: NDArray, fields: NDArray, 
     for row in range(band.first_row, band.end_row + 1):
         field, last, scale = fields[row], band.last_input[layer, row], pools.scale[layer, row]
         first_tap, end_tap = _taps_on_sheet(radius, n_rows, row, row)
+        below, above = (
+            load_at(pools.beyond_y[layer, 0], row * LANES),
+            load_at(pools.beyond_y[layer, 1], row * LANES),
+        )
         for start in range(0, row_length, GROUP * LANES):
             corner = start + (row - radius) * row_length
             filtered = _filter(blurred, corner, row_length, taps, first_tap, end_tap)
             for part in range(GROUP):
                 at = start + part * LANES
-                mean = filtered[part] * load_at(scale, at)
+                total = filtered[part]
+                if pools.continued:
+                    total = total + below * load_at(blurred, at) + above * load_at(blurred[n_rows - 1], at)
+                mean = total * load_at(scale, at)
                 stepped = keep * load_at(field, at) + take * mean + take_last * load_at(last, at)
                 store_at(field, at, flushed(stepped))
                 store_at(last, at, mean)

@@ -13,11 +13,13 @@ from popsim.engine.kernels.packets import (
     POOL,
     REAL,
     RESCALED,
+    Circuit,
     Inputs,
 )
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
+    all_equal,
     compiled,
     load,
     load_at,
@@ -89,34 +91,130 @@ def _take_root(sums: NDArray, at: int) -> None:
 
 
 @compiled
-def _favour_direction(unit: Any, slow: Any, sums: NDArray, n_steps: int) -> bool:
-    """Turn the phase of the drive's slow part. Returns whether that part is as it was."""
-    rate, cos, sin = load(unit.rate), load(unit.cos), load(unit.sin)
-    slow_real, slow_imaginary = load(slow.real), load(slow.imaginary)
-    for at in range(0, n_steps * _STRIDE, _STRIDE):
-        real, imaginary = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
-        real_before, slow_real = slow_real, slow_real + rate * (real - slow_real)
-        imaginary_before, slow_imaginary = (
-            slow_imaginary,
-            slow_imaginary + rate * (imaginary - slow_imaginary),
+def _filter_step(
+    weights: tuple[Vector, ...], sums: tuple[Vector, ...], real: Vector, imaginary: Vector
+) -> tuple[Vector, Vector, tuple[Vector, ...]]:
+    """Take away the drive's fading part, then turn the phase of its slow part."""
+    fading_decay, fading_share, direction_decay, cos, sin = weights
+    along, across = real - fading_share * sums[0], imaginary - fading_share * sums[1]
+    stepped = (
+        fading_decay * sums[0] + real,
+        fading_decay * sums[1] + imaginary,
+        direction_decay * sums[2] + along,
+        direction_decay * sums[3] + across,
+    )
+    return along + cos * sums[2] - sin * sums[3], across + sin * sums[2] + cos * sums[3], stepped
+
+
+@compiled
+def _filter(
+    inputs: Inputs,
+    unit: Any,
+    saved: Any,
+    rows: tuple[int, int, int],
+    sums: NDArray,
+    n_steps: int,
+    flags: tuple[bool, bool],
+) -> bool:
+    """Filter the drive in time, and leave its former size in ENERGY. Returns whether `saved` is as it was.
+
+    The `flags` say whether that size is needed, and whether each part is still to be summed, from two rows.
+    """
+    (group, slot, first_signal), (sized, few), signals, start = rows, flags, inputs.signals, inputs.row_start
+    # Fields without a frequency have their preferred direction in their weights.
+    turning = splat(inputs.mixing == DIRECTED)
+    weights = (
+        load(unit.fading_decay),
+        load(unit.fading_share),
+        load(unit.direction_decay),
+        turning * load(unit.cos),
+        turning * load(unit.sin),
+    )
+    state = (
+        load(saved.fading_real),
+        load(saved.fading_imaginary),
+        load(saved.slow_real),
+        load(saved.slow_imaginary),
+    )
+    if few:
+        first, middle, end = start[group + REAL], start[group + IMAGINARY], start[group + POOL]
+        a, b = (
+            _row(inputs, first, middle, slot, first_signal),
+            _row(inputs, first + 1, middle, slot, first_signal),
         )
-        along, across = real_before + slow_real, imaginary_before + slow_imaginary
-        store_at(sums, at + REAL * LANES, real + cos * along - sin * across)
-        store_at(sums, at + IMAGINARY * LANES, imaginary + sin * along + cos * across)
-        _take_root(sums, at)
-    return saved_unchanged(slow.real, slow_real) & saved_unchanged(slow.imaginary, slow_imaginary)
+        c, d = (
+            _row(inputs, middle, end, slot, first_signal),
+            _row(inputs, middle + 1, end, slot, first_signal),
+        )
+    for step in range(n_steps):
+        at = step * _STRIDE
+        if few:
+            real = _term(a, signals, step) + _term(b, signals, step)
+            imaginary = _term(c, signals, step) + _term(d, signals, step)
+        else:
+            real, imaginary = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
+        if sized:
+            store_at(sums, at + ENERGY * LANES, sqrt(real * real + imaginary * imaginary))
+        real, imaginary, state = _filter_step(weights, state, real, imaginary)
+        store_at(sums, at + REAL * LANES, real)
+        store_at(sums, at + IMAGINARY * LANES, imaginary)
+    fading = saved_unchanged(saved.fading_real, state[0]) & saved_unchanged(saved.fading_imaginary, state[1])
+    return (
+        fading & saved_unchanged(saved.slow_real, state[2]) & saved_unchanged(saved.slow_imaginary, state[3])
+    )
+
+
+@compiled
+def _find_pool(inputs: Inputs, group: int, slot: int, first_signal: int, sums: NDArray, n_steps: int) -> None:
+    """One grating's contrast is often steady, and then one root serves the whole block."""
+    first, end = inputs.row_start[group], inputs.row_start[group + 1]
+    if end - first <= 1:
+        row = _row(inputs, first, end, slot, first_signal)
+        if first == end or _is_constant(inputs.signals, row[1]):
+            root = sqrt(maximum(_term(row, inputs.signals, 0), 0.0))
+            for step in range(BLOCK_STEPS):
+                store_at(sums, step * _STRIDE + POOL * LANES, root)
+            return
+    _add_rows(inputs, group, slot, first_signal, sums)
+    for step in range(n_steps):
+        _take_root(sums, step * _STRIDE)
+
+
+@compiled
+def _is_constant(signals: NDArray, at: int) -> bool:
+    first, constant = splat_at(signals, at), True
+    for step in range(0, BLOCK_STEPS, LANES):
+        constant &= all_equal(load_at(signals, at + step), first)
+    return constant
 
 
 @compiled
 def see(
-    inputs: Inputs, unit: Any, slow: Any, place: tuple[int, int, int], block: tuple[int, int], sums: NDArray
+    circuit: Circuit,
+    inputs: Inputs,
+    saved: Any,
+    place: tuple[int, int, int],
+    block: tuple[int, int],
+    sums: NDArray,
 ) -> bool:
-    """Fill `sums` (step, target, lane) for a layer, eye and packet. Returns whether `slow` has settled."""
+    """Fill `sums` (step, target, lane) for a layer, eye and packet. Returns whether `saved` has settled."""
     (layer, eye, packet), (first_step, n_steps) = place, block
     first_signal = layer * inputs.signals.shape[1] * inputs.signals.shape[2] + first_step
-    first_group = ((layer * inputs.steady.shape[1] + first_step // BLOCK_STEPS) * 2 + eye) * N_TARGETS
-    for target in range(N_TARGETS if inputs.mixing == RESCALED else ENERGY):
-        _add_rows(inputs, first_group + target, packet * LANES, first_signal, sums)
+    group = ((layer * inputs.steady.shape[1] + first_step // BLOCK_STEPS) * 2 + eye) * N_TARGETS
+    slot, start, unit = packet * LANES, inputs.row_start, circuit.filters[packet]
+    rows, n_summed = (group, slot, first_signal), N_TARGETS if inputs.mixing == RESCALED else ENERGY
+    if inputs.mixing == DIRECTED:
+        _find_pool(inputs, group + POOL, slot, first_signal, sums, n_steps)
+        n_rows = max(
+            start[group + IMAGINARY] - start[group + REAL], start[group + POOL] - start[group + IMAGINARY]
+        )
+        if circuit.refined and n_rows <= 2:
+            return _filter(inputs, unit, saved, rows, sums, n_steps, (True, True))
+        n_summed = POOL
+    for target in range(n_summed):
+        _add_rows(inputs, group + target, slot, first_signal, sums)
     if inputs.mixing == RESCALED:
         _rescale(sums, n_steps)
-    return inputs.mixing != DIRECTED or _favour_direction(unit, slow, sums, n_steps)
+    if inputs.mixing == DIRECTED or circuit.refined:
+        return _filter(inputs, unit, saved, rows, sums, n_steps, (circuit.refined, False))
+    return True

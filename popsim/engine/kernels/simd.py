@@ -106,6 +106,11 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
     return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y), a, b)
 
 
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y), a, b)
+
+
 def _zero_where_small(builder: Any, size: Any, value: Any) -> Any:
     small = builder.fcmp_ordered("<", size, _FLOATS([NEGLIGIBLE] * LANES))
     return builder.select(small, _FLOATS([0.0] * LANES), value)
@@ -176,7 +181,7 @@ def log2(value: Vector) -> Vector:
 def exp2(exponent: Vector) -> Vector:
     """To about one part in a million, and capped at 2 ** 50."""
     # Clamped to -127, where _power_of_two gives exactly 0, and to 50
-    exponent = maximum(0.0 - maximum(0.0 - exponent, -50.0), -127.0)
+    exponent = maximum(minimum(exponent, 50.0), -127.0)
     whole = (exponent + 12582912.0) - 12582912.0  # adding 1.5 * 2 ** 23 rounds to the nearest integer
     x = (exponent - whole) * 0.69314718
     series = 1.0 + x * (1.0 + x * (0.5 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))

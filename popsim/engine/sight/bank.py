@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.coefficients import drive_gain
+from popsim.engine.coefficients import direction_filter, drive_gain
 from popsim.engine.kernels.packets import aligned_zeros, padded_length
 from popsim.engine.kernels.simd import NEGLIGIBLE
 from popsim.engine.layout import Layout
@@ -47,6 +47,7 @@ class WeightBank:
         order = layout.unit.ravel()[self.slots]
         self.units = own = replace(units, layer=units.layer[order], values=_Reordered(units, order))
         self.drive_gain = {eye: drive_gain(own, eye, dt_ms) for eye in EYES}
+        self.direction_gain = cache(lambda: direction_filter(own, dt_ms).direct)
         coarsest_deg = cache(lambda: float(np.median(widest_pixel_deg(units))))
         self.fetch = fetch = lambda envelope, within: picture_of(envelope, within, coarsest_deg())
         self.gabors = cache(lambda eye: gabors(own, eye))

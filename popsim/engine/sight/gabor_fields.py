@@ -47,7 +47,8 @@ def windows_and_carrier(fields: Gabors) -> tuple[Windows, Wave]:
 def _factors(bank: "WeightBank", eye: str) -> tuple[NDArray, NDArray]:
     """From the real and the imaginary part of a window's integral to the drive."""
     fields = bank.gabors(eye)
-    turned, (even, odd) = 2 * bank.drive_gain[eye] * rotor(-fields.phase), fields.gains
+    gain = 2 * bank.drive_gain[eye] * bank.direction_gain()
+    turned, (even, odd) = gain * rotor(-fields.phase), fields.gains
     return turned * even, turned * 1j * odd
 
 

@@ -30,7 +30,7 @@ class Scene:
     """Pictures are seen through Gabors even without `has_fields`. Pools are left out unless `pooled`."""
 
     def __init__(self, condition: Condition, has_fields: bool, pooled: bool) -> None:
-        self.start_ms = condition.start_ms
+        self.condition = condition
         self._stretches = {
             eye: [
                 sources_of(group)

@@ -1,0 +1,135 @@
+"""A unit's own input, on its way through the layers before it.
+
+A sheet is too sparse to hold the cells that would relay it. So each layer's mean unit stands in for them,
+at the grid's nodes: it feels the pools there, and its gain scales the input.
+"""
+
+from numpy.typing import NDArray
+
+from popsim.engine.kernels.nodes import at_units, patch_of, step_modulator
+from popsim.engine.kernels.packets import (
+    CHANNELS,
+    MODULATOR,
+    N_LAYERS,
+    OF_CURRENT,
+    OF_DRIVE,
+    Band,
+    Circuit,
+    State,
+    Treatments,
+)
+from popsim.engine.kernels.simd import (
+    LANES,
+    Vector,
+    compiled,
+    load_at,
+    maximum,
+    minimum,
+    rectified,
+    splat,
+    sqrt,
+    store_at,
+)
+from popsim.engine.kernels.treatments import effect_at
+
+# The units report a runaway. Until they do, their stand-in must stay finite.
+_LARGEST_ROOT = 0.999
+
+
+@compiled
+def advance_gains(circuit: Circuit, fields: NDArray, gains: NDArray, band: Band) -> None:
+    """Step the mean units' modulators at the band's nodes. Lanes of other channels idle."""
+    mean = circuit.relays
+    for layer in range(N_LAYERS - 1):
+        pool, before, own = fields[layer], fields[0], gains[layer]
+        for at in range(band.first_row * pool.shape[1], (band.end_row + 1) * pool.shape[1], LANES):
+            surround = load_at(before, at + 1)
+            u = (
+                load_at(mean.floor[layer], at)
+                + load_at(mean.surround_weight[layer], at) * surround * surround
+            )
+            u = u + load_at(mean.pool_weight[layer], at) * maximum(load_at(pool, at), 0.0)
+            root = minimum(sqrt(u), _LARGEST_ROOT)
+            a = step_modulator(own[MODULATOR], at, root, load_at(mean.modulator_steps[layer], at))
+            gain = mean.input_gain * (1.0 + a) / (a + circuit.leak)
+            store_at(own[OF_CURRENT], at, gain)
+            store_at(own[OF_DRIVE], at, gain * load_at(mean.afferent_weight[layer], at))
+
+
+@compiled
+def _treated(
+    circuit: Circuit,
+    treatments: Treatments,
+    gains: NDArray,
+    place: tuple[int, int, int, int],
+    step: int,
+    drive: Vector,
+) -> Vector:
+    """What the layer before passes on, where interventions reach the relays in a unit's own column."""
+    row, layer, column, slot = place
+    x, y, passed = load_at(circuit.cortex.x, slot), load_at(circuit.cortex.y, slot), drive
+    for earlier in range(layer):
+        of_drive = at_units(patch_of(gains[earlier, OF_DRIVE, row], column * CHANNELS, gains.shape[3]), x, y)
+        of_current = at_units(
+            patch_of(gains[earlier, OF_CURRENT, row], column * CHANNELS, gains.shape[3]), x, y
+        )
+        gain, current = effect_at(treatments, earlier, step, x + column, y + row)
+        own = passed + circuit.relays.direct[earlier] * (drive - passed)
+        passed = maximum(
+            gain * of_drive * own + of_current * current * load_at(treatments.relay_gain, slot), 0.0
+        )
+    return passed
+
+
+@compiled
+def _relay(
+    circuit: Circuit,
+    treatments: Treatments,
+    state: State,
+    band: Band,
+    strip: tuple[int, int, int],
+    drives: NDArray,
+    step: int,
+    treated: bool,
+) -> None:
+    owner, row, layer = strip
+    units, starts, gains = circuit.cortex, circuit.cell_start[row, layer], state.gains[owner]
+    first, length, direct = starts[0] * LANES, gains.shape[3], circuit.relays.direct
+    rate, share, skipping = splat(circuit.relays.rate[layer]), splat(direct[layer]), splat(direct[1])
+    half_rest = 0.5 * (1.0 - share)
+    for column in range(len(starts) - 1):
+        if starts[column] == starts[column + 1]:
+            continue
+        of_first = of_second = patch_of(gains[0, OF_DRIVE, row], column * CHANNELS, length)
+        if layer > 1:
+            of_second = patch_of(gains[1, OF_DRIVE, row], column * CHANNELS, length)
+        for slot in range(starts[column] * LANES, starts[column + 1] * LANES, LANES):
+            drive = load_at(drives, slot - first)
+            if treated:
+                passed = _treated(circuit, treatments, gains, (row, layer, column, slot), step, drive)
+            else:
+                x, y = load_at(units.x, slot), load_at(units.y, slot)
+                passed = at_units(of_first, x, y) * drive
+                if layer > 1:
+                    passed = at_units(of_second, x, y) * (passed + skipping * (drive - passed))
+            before = load_at(state.relayed, slot)
+            after = rectified(before + rate * (passed - before))
+            store_at(state.relayed, slot, after)
+            store_at(band.currents, slot - first, share * drive + half_rest * (before + after))
+
+
+@compiled
+def relay(
+    circuit: Circuit,
+    treatments: Treatments,
+    state: State,
+    band: Band,
+    strip: tuple[int, int, int],
+    drives: NDArray,
+    step: int,
+) -> None:
+    """Leave the direct and the relayed share of each unit's `drives` in `band.currents`."""
+    if len(treatments.gain):
+        _relay(circuit, treatments, state, band, strip, drives, step, True)
+    else:
+        _relay(circuit, treatments, state, band, strip, drives, step, False)
