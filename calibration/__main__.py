@@ -1,9 +1,7 @@
 """Calibrate a preset, and rewrite its file after every improvement."""
 
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import reduce
-from itertools import islice
 from operator import getitem
 from pathlib import Path
 from typing import Literal
@@ -13,12 +11,11 @@ import numpy as np
 import tomlkit
 
 from calibration.knobs import KNOBS
-from calibration.objective import Objective
-from calibration.search import search
+from calibration.objective import Objective, held_out, targets
+from calibration.search import Search, Trial
 from popsim.io.atomic import atomic_path
 from popsim.threads import thread_count
 
-FIRST_GUESSES = Path(__file__).parent / "first_guesses"
 PRESETS = Path(__file__).parents[1] / "popsim" / "population" / "presets"
 FIRST_SEED = 1001  # validation and the tests stay below this
 
@@ -26,61 +23,66 @@ FIRST_SEED = 1001  # validation and the tests stay below this
 def calibrate(
     species: Literal["macaque", "cat"],
     *,
-    rounds: int = 3,
-    sampling: float = 1.0,
+    starts: int = 4,
+    rounds: int = 2,
+    polish: int = 3,
     seeds: int = 4,
-    dt_ms: float = 2.5,
-    only: list[str] | None = None,
+    alone: bool = False,
+    hold_out: bool = False,
     start: Path | None = None,
     out: Path | None = None,
 ) -> None:
-    """Fit a preset to the findings that are marked as calibrated.
+    """Fit a preset to the findings that are marked as calibrated, and to plain physiology.
 
     Parameters
     ----------
-    rounds
-        The most steps to take. With 0 it only reports.
-    sampling
-        The share of validation's numbers of units.
-    seeds
-        How many sheets to average over, so that no one sheet's luck is fitted.
-    only
-        Turn just the knobs whose keys contain one of these words.
+    starts, rounds
+        The search descends from so many points: the preset, and others scattered about it. After each so many
+        rounds it drops the worse half.
+    polish, seeds
+        Further rounds for the best, each corrected by the mean of so many fine sheets.
+    alone
+        Turn the knobs that have one finding each, and not the others.
+    hold_out
+        Leave out a fixed, random fifth of the findings.
     start
         A preset file to start from; by default the current preset.
     out
         Where to write; by default over the current preset.
     """
     preset = PRESETS / f"{species}.toml"
-    knobs = [knob for knob in KNOBS[species] if not only or any(word in knob.key for word in only)]
-    document, guess = (
-        tomlkit.parse(path.read_text()) for path in (start or preset, FIRST_GUESSES / preset.name)
+    document = tomlkit.parse((start or preset).read_text())
+    knobs = [knob for knob in KNOBS[species] if bool(knob.alone_on) == alone]
+    own = {knob.alone_on for knob in KNOBS[species]}
+    names = (targets(species) & own if alone else targets(species) - own) - set(
+        held_out() if hold_out else ()
     )
-    bounds = np.log([knob.low for knob in knobs]), np.log([knob.high for knob in knobs])
-    point, prior = (
-        np.log([reduce(getitem, knob.key.split("."), each) for knob in knobs]).clip(*bounds)
-        for each in (document, guess)
-    )
-    objective = Objective(
-        species, document.unwrap(), knobs, tuple(range(FIRST_SEED, FIRST_SEED + seeds)), sampling, dt_ms
-    )
+    objective = Objective(species, document.unwrap(), knobs, names)
 
-    one_seed = replace(objective, seeds=objective.seeds[:1])
+    def save(trial: Trial) -> None:
+        for key, value in objective.changes(trial.point).items():
+            *tables, name = key.split(".")
+            reduce(getitem, tables, document)[name] = float(f"{value:.3g}")
+        with atomic_path(out or preset) as partial:
+            partial.write_text(tomlkit.dumps(document))
 
     with ProcessPoolExecutor(thread_count()) as pool:
-        for number, (better, cost) in enumerate(
-            islice(search(objective.margins, one_seed.margins, point, prior, bounds, pool), rounds)
-        ):
-            point = better
-            for key, value in objective.changes(point).items():
-                *tables, name = key.split(".")
-                reduce(getitem, tables, document)[name] = float(f"{value:.4g}")
-            with atomic_path(out or preset) as partial:
-                partial.write_text(tomlkit.dumps(document))
-            print(f"round {number + 1}: cost {cost:.3f}", flush=True)
-    for name, row in objective.measure(point):
-        margin = min(check.margin for check in row.checks)
-        print(f"{name:24}{'pass' if row.passed else 'FAIL'}{margin:7.2f}  {row.value}")
+        search = Search(objective, pool, FIRST_SEED)
+        guess = np.log([reduce(getitem, knob.key.split("."), document) for knob in knobs])
+        trials = search.starts(guess.clip(search.low, search.high), starts)
+        while True:
+            for _ in range(rounds):
+                trials = [search.improved(each) for each in trials]
+                save(min(trials, key=lambda trial: trial.cost))
+                print("costs", *(f"{each.cost:.2f}" for each in trials), flush=True)
+            trials = sorted(trials, key=lambda trial: trial.cost)[: -(-len(trials) // 2)]
+            if len(trials) == 1:
+                break
+        (best,) = trials
+        for _ in range(polish):
+            corrected = search.corrected(best.point, range(FIRST_SEED, FIRST_SEED + seeds))
+            save(best := search.improved(corrected))
+            print(f"polished from {corrected.cost:.2f} to {best.cost:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,72 +1,165 @@
-"""The parameters that calibration may turn, and the ranges that keep them physiological."""
+"""The numbers that calibration may turn, each with the range that keeps it physiological, and why."""
 
 from typing import NamedTuple
 
-from popsim.population import LAYERS
+_MITCHELL = "Mitchell (2024, chapter 3) finds that this differs by layer"
+_SYNAPSE = "from a fast synapse to a slow one with its cell's membrane"
+_STRENGTH = "from little normalization to about half of what would run away"
 
 
 class Knob(NamedTuple):
     key: str  # a dotted key of the preset
     low: float
     high: float
+    reason: str
+    alone_on: str = ""  # the one finding that it is fitted to, which is left out when the others are
 
 
-def _shared(name: str, low: float, high: float) -> list[Knob]:
-    return [Knob(f"parameters.{name}", low, high)]
+def _exponent(table: str, reason: str = "") -> Knob:
+    return Knob(
+        f"{table}.exponent.mean",
+        1.2,
+        4,
+        f"from nearly linear to Georgeson & Sengpiel's 2.7 and beyond{reason}",
+    )
 
 
-def _per_layer(name: str, low: float, high: float, layers: tuple[str, ...] = LAYERS) -> list[Knob]:
-    return [Knob(f"{layer}.{name}", low, high) for layer in layers]
-
-
-_LATER = LAYERS[1:]
+_FADING = [
+    Knob(
+        "parameters.transience", 0.1, 0.9, "thalamic cells are neither wholly sustained nor wholly transient"
+    ),
+    Knob(
+        "parameters.tau_transient_ms", 10, 100, "puts the best temporal frequency between about 2 and 16 Hz"
+    ),
+]
+_SUBUNITS = Knob(
+    "parameters.subunit_coherence.high",
+    0.2,
+    1,
+    "some complex cells are tuned to phase disparity, and some not",
+)
 
 KNOBS = {
     "macaque": [
-        *_shared("surround_ratio.median", 1.5, 8),
-        *_shared("rf_scatter_deg", 0.04, 0.35),
-        *_shared("tau_monocular_ms", 0.5, 20),
-        *_shared("tau_interocular_ms", 3, 200),
-        *_shared("monocular_adaptation", 0.02, 4),
-        *_shared("tau_monocular_adaptation_ms", 40, 2000),
-        *_shared("binocular_adaptation", 0.02, 3),
-        *_shared("tau_binocular_adaptation_ms", 40, 2000),
-        *_shared("phase_disparity_deg.sd", 10, 100),
-        # A wider pool would feel the edge of a 6 mm sheet.
-        *_shared("pool_sigma_mm", 0.75, 0.9),
-        *_shared("feedforward_sigma_mm", 0.75, 1.6),
-        *_shared("tau_feedforward_ms", 1, 15),
-        *_shared("tau_modulator_ms", 1.5, 20),
-        *_shared("gain_hz.median", 5, 300),
-        *_shared("refractory_ms", 1, 5),
-        *_shared("bandwidth_deg.median", 20, 45),
-        *_per_layer("monocular_semisaturation.median", 0.02, 1),
-        *_per_layer("interocular_weight.median", 0.05, 10),
-        *_per_layer("interocular_weight.sigma", 0.2, 0.9),
-        *_per_layer("interocular_saturation", 0.1, 60),
-        *_per_layer("dominance_scatter", 0.05, 1.5),
-        *_per_layer("dominance_strength", 0.03, 1.5),
-        *_per_layer("semisaturation.median", 0.1, 2.5),
-        *_per_layer("pool_weight", 0.05, 12),
-        *_per_layer("tau_potential_ms", 1.5, 15),
-        *_per_layer("tau_pool_ms", 2, 60),
-        *_per_layer("exponent.mean", 1.2, 4.5),
-        # Later layers must owe a real part of their input to the layer before.
-        *_per_layer("afferent_weight", 0.1, 0.8, _LATER),
-        *_per_layer("feedforward_weight", 0.3, 3, _LATER),
+        Knob(
+            "parameters.latency_ms",
+            20,
+            35,
+            "from the 20 ms of Sit et al. (2009) to the recorded half-maximum time",
+        ),
+        *_FADING,
+        Knob(
+            "parameters.tau_monocular_ms",
+            1,
+            15,
+            "a membrane of 5 to 100 ms, at the semi-saturation's conductance",
+        ),
+        Knob("parameters.tau_monocular_pool_ms", 2, 100, "gain control acts within a fixation"),
+        Knob(
+            "parameters.monocular_semisaturation.median",
+            0.05,
+            0.6,
+            "between magnocellular and parvocellular cells",
+        ),
+        Knob("parameters.monocular_semisaturation.sigma", 0.2, 1, "those two classes differ up to tenfold"),
+        Knob("parameters.interocular_weight", 0.05, 0.8, "the other eye counts for less than the own"),
+        Knob(
+            "parameters.tau_interocular_ms", 5, 100, "facilitation fades within about 100 ms (Mitchell 1.3.3)"
+        ),
+        Knob(
+            "parameters.monocular_adaptation",
+            0.2,
+            5,
+            "about the cat's 0.69 (Georgeson & Sengpiel)",
+            "adaptation-macaque",
+        ),
+        Knob("parameters.rf_scatter_deg", 0.05, 0.3, "up to about a field's size (as cited by Sit et al.)"),
+        Knob(
+            "parameters.phase_disparity_deg.sd",
+            30,
+            110,
+            "from mostly tuned-excitatory cells to nearly all phases alike",
+        ),
+        _SUBUNITS,
+        Knob(
+            "parameters.dominance_scatter", 0.2, 0.8, "neighbours' eye weights differ by a factor of 1.5 to 5"
+        ),
+        Knob(
+            "parameters.dominance_strength",
+            0.03,
+            0.5,
+            "the stripes are mixed on the way out of the granular layer",
+        ),
+        Knob("granular.dominance_strength", 0.4, 2, "mid-stripe, one eye weighs 2 to 50 times the other"),
+        Knob("parameters.semisaturation.median", 0.3, 1.5, "a resting membrane of 4 to 20 ms"),
+        Knob("parameters.tau_pool_ms", 1.5, 40, _SYNAPSE),
+        Knob("granular.afferent_weight", 1, 10, _STRENGTH),
+        Knob("supragranular.afferent_weight", 0.1, 3, _STRENGTH),
+        Knob("infragranular.afferent_weight", 0.3, 6, _STRENGTH),
+        Knob("granular.pool_weight", 0.03, 2, f"sets the layer's highest rate; {_MITCHELL}"),
+        Knob("infragranular.pool_weight", 0.2, 6, f"sets the layer's highest rate; {_MITCHELL}"),
+        Knob("granular.surround_weight.high", 0.2, 20, "from no suppression to nearly complete"),
+        Knob("parameters.surround_weight.high", 0.5, 40, "from no suppression to nearly complete"),
+        Knob("supragranular.feedforward_weight", 0.05, 3, "at most about as much input as the unit's own"),
+        Knob("infragranular.feedforward_weight", 0.05, 3, "at most about as much input as the unit's own"),
+        Knob(
+            "parameters.feedforward_sigma_mm",
+            1.2,
+            2.8,
+            "Sit et al.'s second stage sums over 2.0 mm, and pools over 2.8",
+        ),
+        Knob("parameters.tau_feedforward_ms", 1, 20, _SYNAPSE),
+        Knob("parameters.tau_relay_ms", 3, 25, _SYNAPSE),
+        Knob(
+            "infragranular.direct_share",
+            0.1,
+            0.85,
+            "deep layers respond as early as the granular one, but not alone",
+        ),
+        *(_exponent(layer, f"; {_MITCHELL}") for layer in ("granular", "supragranular", "infragranular")),
+        Knob(
+            "parameters.ongoing_activity",
+            0.5,
+            4,
+            "the spontaneous rate's SD is 10% to 100% of its mean",
+            "noise-quenching",
+        ),
     ],
     "cat": [
-        *_shared("dominance_strength", 0.05, 3),
-        *_shared("dominance_scatter.median", 0.05, 1.5),
-        *_shared("dominance_scatter.sigma", 0.1, 1.5),
-        *_shared("gain_hz.median", 5, 300),
-        *_shared("monocular_semisaturation.median", 0.01, 0.2),
-        *_shared("interocular_weight", 0.01, 1),
-        *_shared("monocular_adaptation", 0.1, 5),
-        *_shared("tau_monocular_adaptation_ms", 2000, 20000),
-        *_shared("binocular_adaptation", 0.01, 1),
-        *_shared("pool_weight", 0.05, 3),
-        *_shared("exponent.mean", 1.8, 3.5),
-        *_shared("tau_pool_ms", 2, 60),
+        *_FADING,
+        Knob(
+            "parameters.tau_monocular_ms",
+            1,
+            20,
+            "a membrane of 10 to 200 ms, at the semi-saturation's conductance",
+        ),
+        Knob("parameters.tau_monocular_pool_ms", 5, 150, "gain control acts within a fixation"),
+        Knob("parameters.monocular_semisaturation.median", 0.02, 0.3, "about Georgeson & Sengpiel's 0.06"),
+        Knob("parameters.interocular_weight", 0.01, 0.5, "about their 0.14"),
+        Knob("parameters.monocular_adaptation", 0.2, 4, "about their 0.69"),
+        Knob("parameters.adaptation_tuning", 0.2, 0.95, "adaptation is selective, but not wholly"),
+        Knob(
+            "parameters.tau_monocular_adaptation_ms",
+            3000,
+            60_000,
+            "seconds to tens of seconds (as cited by Truchard et al.)",
+        ),
+        Knob(
+            "parameters.binocular_adaptation", 0.03, 3, "about their 0.096, which no normalization followed"
+        ),
+        Knob("parameters.tau_binocular_adaptation_ms", 3000, 60_000, "seconds to tens of seconds"),
+        _SUBUNITS,
+        Knob(
+            "parameters.dominance_scatter.median",
+            0.1,
+            1,
+            "neighbours' eye weights differ by a factor of 1.2 to 7",
+        ),
+        Knob("parameters.dominance_scatter.sigma", 0.1, 1.5, "some cells are balanced, and some monocular"),
+        Knob("parameters.pool_weight", 0.1, 6, _STRENGTH),
+        Knob("parameters.surround_weight.high", 0.3, 30, "from no suppression to nearly complete"),
+        Knob("parameters.afferent_weight", 0.5, 3, "later layers fire at about the granular one's rate"),
+        _exponent("parameters"),
+        Knob("parameters.gain_hz.median", 10, 400, "best rates of tens of spikes/s"),
     ],
 }

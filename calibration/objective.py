@@ -1,7 +1,9 @@
-"""How far a parameter set is from the findings. Only undisputed rows marked as calibrated are measured."""
+"""How far a parameter set is from the findings."""
 
+import math
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +13,34 @@ from calibration.knobs import Knob
 from popsim.io.specs import with_changes
 from popsim.population import PopulationSpec
 from popsim.validation import physiology
-from popsim.validation.catalogue import STUDIES, Laboratory
+from popsim.validation.catalogue import FINDINGS, STUDIES, Laboratory
 from popsim.validation.finding import Measurement
 from popsim.validation.protocol import Subject
 
-_UNMEASURABLE = -10.0
+_UNMEASURABLE, _FARTHEST = -10.0, 30.0
+_HOLD_OUT_SEED = 0
+# What a preset must not give up for another finding
+_ESSENTIAL, _ESSENTIAL_WEIGHT = {"vsdi-size", *physiology.STUDY.findings}, 1.5
+
+
+class Margins(NamedTuple):
+    """How far inside its range each check lies, and how much it counts."""
+
+    values: NDArray
+    weights: NDArray
+
+
+def held_out() -> list[str]:
+    """A random fifth of the sheet's counted findings."""
+    names = sorted(each.id for each in FINDINGS if each.subject != "model" and each.counted)
+    return sorted(
+        np.random.default_rng(_HOLD_OUT_SEED).choice(names, round(len(names) / 5), replace=False).tolist()
+    )
+
+
+def targets(species: str) -> set[str]:
+    findings = (each for study in (*STUDIES[species], physiology.STUDY) for each in study.findings.values())
+    return {each.id for each in findings if each.calibrated and each.counted}
 
 
 @dataclass(frozen=True)
@@ -23,33 +48,37 @@ class Objective:
     species: str
     tables: dict[str, Any]  # the preset file
     knobs: list[Knob]
-    seeds: tuple[int, ...]
-    sampling: float
-    dt_ms: float
+    names: set[str]  # of the findings
 
     def changes(self, log_values: NDArray) -> dict[str, float]:
         return {knob.key: float(value) for knob, value in zip(self.knobs, np.exp(log_values), strict=True)}
 
-    def measure(self, log_values: NDArray) -> list[tuple[str, Measurement]]:
+    def measure(self, log_values: NDArray, seed: int, coarse: bool) -> list[tuple[str, Measurement]]:
+        """If `coarse`, with a quarter of the units, and the longest step and the widest grid that will do."""
         recipe = PopulationSpec(preset="uniform", **with_changes(self.tables, self.changes(log_values)))
-        studies = (*STUDIES[self.species], physiology.STUDY)
-        names = {
-            name
-            for study in studies
-            for name, finding in study.findings.items()
-            if finding.calibrated and not finding.disputed
-        }
-        engine = popsim.Engine(dt_ms=self.dt_ms, threads=1)
-        laboratories = (
-            Laboratory(Subject(recipe, seed, self.sampling, engine, n_animals=1)) for seed in self.seeds
+        shared = self.tables["parameters"]
+        dt_ms, grid_mm = 2 * shared["tau_potential_ms"], shared["pool_sigma_mm"]
+        engine = popsim.Engine(
+            dt_ms=dt_ms if coarse else dt_ms / 2, grid_mm=grid_mm if coarse else None, threads=1
         )
-        return [row for laboratory in laboratories for row in laboratory.measure(studies, names)]
+        subject = Subject(recipe, seed, 0.25 if coarse else 1, engine, n_animals=1, rough=True)
+        return list(Laboratory(subject).measure((*STUDIES[self.species], physiology.STUDY), self.names))
 
-    def margins(self, log_values: NDArray) -> NDArray | None:
-        """How far inside its range each check lies, on average over seeds; None if the circuit runs away."""
+    def margins(self, log_values: NDArray, seed: int, coarse: bool = True) -> Margins | None:
+        """None if the circuit runs away, or responds too oddly to be measured."""
         try:
-            rows = self.measure(log_values)
-        except popsim.DivergenceError:
+            with warnings.catch_warnings(action="ignore"):
+                rows = self.measure(log_values, seed, coarse)
+        except (popsim.DivergenceError, ValueError):
             return None
-        margins = [check.margin for _, row in rows for check in row.guides or row.checks]
-        return np.nan_to_num(margins, nan=_UNMEASURABLE).reshape(len(self.seeds), -1).mean(axis=0)
+        values, weights = [], []
+        for name, row in rows:
+            checks = row.guides or row.checks
+            values += [check.margin for check in checks]
+            # A finding with many numbers counts for more than one with a single number, but not by much.
+            weights += [
+                (_ESSENTIAL_WEIGHT if name in _ESSENTIAL else 1) / math.sqrt(math.sqrt(len(checks)))
+            ] * len(checks)
+        return Margins(
+            np.nan_to_num(values, nan=_UNMEASURABLE).clip(-_FARTHEST, _FARTHEST), np.array(weights)
+        )

@@ -1,80 +1,115 @@
-"""A bounded, damped Gauss-Newton search that pushes every check inside its range.
+"""Damped Gauss-Newton descents from several starts, which push every check inside its range.
 
-The margins are smooth where their penalty is not, so it is they that are linearized, by wide differences.
-SciPy then minimizes the penalty of that cheap model, at several dampings, and the best true result is kept.
-A Jacobian is dear, so each serves several steps, which also corrects for the curvature that it misses.
+The margins are smooth where their penalty is not, so it is they that are linearized. SciPy then minimizes the
+penalty of that cheap model, at several dampings, and the best true result is kept. A Jacobian is dear, so
+each serves several steps. Slopes come from one coarse sheet; to polish, its margins are corrected by fine ones.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-Margins = Callable[[NDArray], NDArray | None]  # None where the circuit runs away
+from calibration.objective import Margins, Objective
 
-# (margin, weight): a check pulls gently until it is well inside its range, so that it passes on other seeds
-# too, and hard when it is near failing.
-_HINGES = ((0.6, 0.7), (0.2, 2.5))
-_SOFTNESS = 0.07
-_DIFFERENCE = 0.05
-_DAMPINGS = (0.3, 0.7, 1.6, 4.0)
-_STEPS_PER_JACOBIAN = 4
-_PRIOR_WEIGHT = 0.04  # a weak pull towards the first guess, for directions that no finding constrains
-
-
-def _shortfalls(margins: NDArray) -> NDArray:
-    hinge = sum(weight * _SOFTNESS * np.logaddexp(0, (at - margins) / _SOFTNESS) for at, weight in _HINGES)
-    # Far misses count less than their square, so that one hard row cannot wreck the others.
-    return 2 * np.sqrt(1 + hinge) - 2
+# A check pulls until it is this far inside its range, so that it passes on other seeds too.
+_WANTED_MARGIN, _SOFTNESS = 0.3, 0.15
+# In shares of each knob's range, on a log scale
+_DIFFERENCE, _SCATTER, _KEEP_OFF = 0.015, 0.12, 0.05
+_DAMPINGS = (1.5, 4.0, 10.0, 25.0)
+_STEPS_PER_JACOBIAN = 3
+_PULL_TO_MIDDLE, _PUSH_FROM_BOUNDS = 0.15, 6.0
+_JUMP = 5.0  # a margin that changes by more in one difference has become unmeasurable, and has no slope
 
 
-def _residuals(point: NDArray, margins: NDArray, prior: NDArray) -> NDArray:
-    return np.concatenate([_shortfalls(margins), _PRIOR_WEIGHT * (point - prior)])
+class Trial(NamedTuple):
+    cost: float
+    point: NDArray  # the logs of the knobs
+    margins: Margins | None
 
 
-def _step(
-    point: NDArray, margins: NDArray, jacobian: NDArray, prior: NDArray, bounds: tuple, damping: float
-) -> NDArray:
-    def model(trial: NDArray) -> NDArray:
-        predicted = margins + jacobian @ (trial - point)
-        return np.concatenate([_residuals(trial, predicted, prior), damping * (trial - point)])
+@dataclass
+class Search:
+    objective: Objective
+    pool: Executor
+    seed: int
+    correction: NDArray | float = 0.0
 
-    return least_squares(model, point, bounds=bounds, max_nfev=60).x
+    def __post_init__(self) -> None:
+        self.low, self.high = np.log([(knob.low, knob.high) for knob in self.objective.knobs]).T
+        self.span = self.high - self.low
 
+    def _residuals(self, point: NDArray, margins: Margins) -> NDArray:
+        short = _SOFTNESS * np.logaddexp(0, (_WANTED_MARGIN - margins.values - self.correction) / _SOFTNESS)
+        place = (point - self.low) / self.span - 0.5
+        # Far misses hardly pull, so that one finding that cannot be met does not wreck the others.
+        return np.concatenate(
+            [
+                margins.weights * np.sqrt(np.log1p(2 * short**2 / (1 + short / 2))),
+                _PULL_TO_MIDDLE * place,
+                _PUSH_FROM_BOUNDS * np.maximum(abs(place) - 0.5 + _KEEP_OFF, 0),
+            ]
+        )
 
-def search(
-    measure: Margins, rough: Margins, start: NDArray, prior: NDArray, bounds: tuple, pool: Executor
-) -> Iterator[tuple[NDArray, float]]:
-    """Yield the best point and its cost after each round, until a round brings nothing.
+    def tried(self, points: Sequence[NDArray]) -> list[Trial]:
+        found = self.pool.map(partial(self.objective.margins, seed=self.seed), points)
+        return [
+            Trial(
+                np.inf if margins is None else float(np.sum(self._residuals(point, margins) ** 2)),
+                point,
+                margins,
+            )
+            for point, margins in zip(points, found, strict=True)
+        ]
 
-    `rough` is a cheaper `measure`, good enough for slopes.
-    """
+    def starts(self, guess: NDArray, count: int) -> list[Trial]:
+        """The guess, and the best of ten times as many points that are scattered about it."""
+        scatter = np.random.default_rng(self.seed).normal(0, _SCATTER, (10 * (count - 1), len(guess)))
+        first, *others = self.tried([guess, *(guess + scatter * self.span).clip(self.low, self.high)])
+        return [first, *sorted(others, key=lambda trial: trial.cost)[: count - 1]]
 
-    def cost(trial: tuple[NDArray, NDArray | None]) -> float:
-        return np.inf if trial[1] is None else float(np.sum(_residuals(*trial, prior) ** 2))
+    def corrected(self, point: NDArray, seeds: Sequence[int]) -> Trial:
+        """From now on, margins are moved by the difference that fine sheets make at this point."""
+        fine = list(self.pool.map(partial(self.objective.margins, point, coarse=False), seeds))
+        (coarse,) = self.tried([point])
+        if coarse.margins is None or None in fine:
+            return coarse._replace(cost=np.inf)
+        self.correction = np.mean([each.values for each in fine if each], axis=0) - coarse.margins.values
+        return coarse._replace(cost=float(np.sum(self._residuals(point, coarse.margins) ** 2)))
 
-    if (margins := measure(start)) is None:
-        raise SystemExit("the circuit runs away at the starting point")
-    best = start, margins
-    while True:
-        before = current = best
-        jacobian = _jacobian(rough, best[0], len(margins), bounds, pool)
+    def improved(self, best: Trial) -> Trial:
+        """After one Jacobian's steps."""
+        if best.margins is None:
+            raise SystemExit("the circuit runs away, or cannot be measured, at the starting point")
+        jacobian = np.transpose(list(self._slopes(best.point, best.margins)))
         for _ in range(_STEPS_PER_JACOBIAN):
-            trials = [_step(*current, jacobian, prior, bounds, damping) for damping in _DAMPINGS]
-            current = min(zip(trials, pool.map(measure, trials), strict=True), key=cost)
-            if current[1] is None:
+            trials = self.tried([self._step(best, jacobian, damping) for damping in _DAMPINGS])
+            if (better := min(trials, key=lambda trial: trial.cost)).cost >= best.cost:
                 break
-            best = min(best, current, key=cost)
-        if best is before:
-            return
-        yield best[0], cost(best)
+            best = better
+        return best
 
+    def _slopes(self, point: NDArray, margins: Margins) -> Iterator[NDArray]:
+        shifts = _DIFFERENCE * self.span * np.where(point > self.low + self.span / 2, -1, 1)
+        for shift, trial in zip(shifts, self.tried(list(point + np.diag(shifts))), strict=True):
+            change = (trial.margins or margins).values - margins.values
+            yield np.where(abs(change) < _JUMP, change, 0) / shift
 
-def _jacobian(measure: Margins, point: NDArray, n_checks: int, bounds: tuple, pool: Executor) -> NDArray:
-    shift = _DIFFERENCE * np.eye(len(point))
-    above, below = (point + shift).clip(*bounds), (point - shift).clip(*bounds)
-    pairs = zip(pool.map(measure, above), pool.map(measure, below), strict=True)
-    changes = [np.zeros(n_checks) if high is None or low is None else high - low for high, low in pairs]
-    return np.transpose(changes) / np.diag(above - below)
+    def _step(self, start: Trial, jacobian: NDArray, damping: float) -> NDArray:
+        assert start.margins is not None
+        values, weights = start.margins
+
+        def model(point: NDArray) -> NDArray:
+            predicted = Margins(values + jacobian @ (point - start.point), weights)
+            return np.concatenate(
+                [self._residuals(point, predicted), damping * (point - start.point) / self.span]
+            )
+
+        return least_squares(
+            model, start.point, bounds=(self.low, self.high), x_scale=self.span, max_nfev=30
+        ).x

@@ -38,7 +38,7 @@ class _Filter(NamedTuple):
 
 
 class _Lag(NamedTuple):
-    """The share of interocular suppression's distance from its target that is left."""
+    """The share of a lagging pool's distance from its target that is left."""
 
     decay: NDArray  # after a step
     mean: NDArray  # on average during it
@@ -95,7 +95,8 @@ def afferent_weight(units: Units) -> NDArray:
 def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> Circuit:
     """`directed` says whether any condition is seen through Gabor fields."""
     subunits = (units["subunit_coherence"] < 1) | (units["subunit_cancellation"] < 1)
-    refined = bool(_transience(units).any() or units["adaptation_tuning"].any() or subunits.any())
+    parts = _transience(units), units["tau_monocular_pool_ms"], units["adaptation_tuning"], subunits
+    refined = any(each.any() for each in parts)
     filters, afferent, refinements = (
         aligned_zeros(layout.n_packets, kind) for kind in (FILTERS, AFFERENT, REFINEMENTS)
     )
@@ -104,7 +105,7 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
         for name, values in coefficients.items():
             packets[name] = layout.packed(values)
 
-    lag = _lag(units, dt_ms)
+    lag = _lag(units["tau_interocular_ms"], dt_ms)
     pack(filters, _filters(units, dt_ms) if directed or refined else {})
     pack(afferent, _afferent(units, dt_ms, lag))
     pack(refinements, _refinements(units, dt_ms) if refined else {})
@@ -169,8 +170,8 @@ def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArra
     return own, units["interocular_weight"] * (eye_weight(units, other) if wiring in ("M1", "M4") else 1.0)
 
 
-def _lag(units: Units, dt_ms: float) -> _Lag:
-    steps = np.maximum(units["tau_interocular_ms"] / dt_ms, 1e-9)
+def _lag(tau_ms: NDArray, dt_ms: float) -> _Lag:
+    steps = np.maximum(tau_ms / dt_ms, 1e-9)
     closed = -np.expm1(-1 / steps)
     return _Lag(decay=1 - closed, mean=steps * closed)
 
@@ -200,10 +201,18 @@ def _own_adaptation(units: Units, eye: str, other: str, dt_ms: float) -> Coeffic
 
 
 def _refinements(units: Units, dt_ms: float) -> Coefficients:
-    """Subunits keep a share of the energy's term 2 Re(left conj(right)), and less where it is negative."""
+    # Subunits keep a share of the energy's term 2 Re(left conj(right)), and less where it is negative.
     kept = units["subunit_coherence"], units["subunit_coherence"] * units["subunit_cancellation"]
     agreeing, opposed = (2 * units["complexity"] * (share - 1) for share in kept)
-    return {"fresh_share": _adaptation(units, dt_ms)[1] / 2, "agreeing": agreeing, "opposed": opposed}
+    lag = _lag(units["tau_monocular_pool_ms"], dt_ms)
+    return {
+        "pool_decay": lag.decay,
+        "pool_now": 1 - lag.mean,
+        "pool_lagging": lag.mean * (1 - lag.decay),
+        "fresh_share": _adaptation(units, dt_ms)[1] / 2,
+        "agreeing": agreeing,
+        "opposed": opposed,
+    }
 
 
 def _afferent(units: Units, dt_ms: float, lag: _Lag) -> Coefficients:

@@ -156,7 +156,7 @@ def _truchard(cat: cat_findings.CatExperiment) -> Figure:
 def _georgeson_sengpiel(cat: cat_findings.CatExperiment) -> Figure:
     figure = new_figure(12, 4)
     tuning, *panels = figure.subplots(1, 3)
-    curves = cat.tuning.mean("unit").isel(test_eye=0)
+    curves = cat.adapted_tuning.mean("unit").isel(test_eye=0)
     for adapted, colour in zip(curves.adapted_eye.values, (BLUE, ORANGE, BLACK), strict=True):
         label = "unadapted" if adapted == "none" else f"{adapted} eye adapted"
         tuning.plot(

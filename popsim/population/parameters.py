@@ -73,6 +73,7 @@ UNIT_PARAMETERS = {
     "tau_transient_ms": Parameter(None, 1, 1e4, "ms", "time constant of that fading", 20),
     "monocular_semisaturation": Parameter(0.06, 0.001, 100, "1", "monocular semi-saturation, s"),
     "tau_monocular_ms": Parameter(2, 0.01, 1e4, "ms", "monocular time constant at unit conductance"),
+    "tau_monocular_pool_ms": Parameter(None, 0, 1e4, "ms", "time constant with which its pool lags", 0),
     "interocular_weight": Parameter(0.141, 0, 100, "1", "weight of interocular suppression, w"),
     "interocular_saturation": Parameter(0, 0, 1000, "1", "1 / the contrast that half-saturates it, q"),
     "tau_interocular_ms": Parameter(0, 0, 1e4, "ms", "time constant of interocular suppression"),

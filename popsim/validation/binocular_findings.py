@@ -34,8 +34,10 @@ def _facilitation(probes: ProbeExperiment) -> Measurement:
 @STUDY.finding("facilitated-share", "Mitchell 1.3.2", "0.70", "0.55 to 0.90 in both")
 def _facilitated_share(probes: ProbeExperiment) -> Measurement:
     """Share of sites whose index is above 0, in sheets of 20,000 and of 240,000 units."""
-    # A contact hears more units in a denser sheet, which narrows the spread of the index between sites.
-    means = (window_mean(probes.first_study_with(n_units), 0, 250) for n_units in (20_000, 240_000))
+    sheets = (
+        [probes.first_study] * 2 if probes.subject.rough else map(probes.first_study_with, (20_000, 240_000))
+    )
+    means = (window_mean(each, 0, 250) for each in sheets)
     indices = np.array([binocular.binocular_modulation(each).mean("contrast") for each in means])
     shares = np.mean(indices > 0, axis=1)
     # A share moves in steps, so calibration is steered by the quantiles that must lie on either side of 0.
@@ -109,9 +111,7 @@ def _asymmetry(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), tuple(exceeds(value, 0, 0.01) for value in values))
 
 
-@STUDY.finding(
-    "asymmetry-dominance", "Mitchell 2.3.3", "0.46", "0.3 or more; positive slope", calibrated=False
-)
+@STUDY.finding("asymmetry-dominance", "Mitchell 2.3.3", "0.46", "0.3 or more; positive slope")
 def _asymmetry_dominance(probes: ProbeExperiment) -> Measurement:
     """R2 of response asymmetry on absolute dominance, across sites."""
     line = linregress(abs(probes.dominance), binocular.response_asymmetry(probes.means))
@@ -119,7 +119,7 @@ def _asymmetry_dominance(probes: ProbeExperiment) -> Measurement:
     return Measurement(f"{line.rvalue**2:.2f}; slope {line.slope:.2f}", checks)
 
 
-@STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max", calibrated=False)
+@STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max")
 def _dominance_parameter(probes: ProbeExperiment) -> Measurement:
     """Mean adjusted R2 when one parameter turns the dominant eye's curve into the other's."""
     dominant, other = (probes.curves.sel(eye=eye, drop=True) for eye in ("dominant", "non-dominant"))
@@ -139,7 +139,7 @@ def _model_ranking(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), (exceeds(first, second, 0.02), exceeds(second, max(rest), 0.02)))
 
 
-@STUDY.finding("dominance-helps", "Mitchell Table 2", "lower for all four models", "same", calibrated=False)
+@STUDY.finding("dominance-helps", "Mitchell Table 2", "lower for all four models", "same")
 def _dominance_helps(probes: ProbeExperiment) -> Measurement:
     """Mean change in the same four rules' AICc when they are given the dominance weight."""
     changes = [

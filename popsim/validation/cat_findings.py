@@ -9,72 +9,66 @@ import xarray as xr
 
 from popsim.analysis.dominance import georgeson_sengpiel_index, truchard_index
 from popsim.analysis.gain import gain_slope, response_gain
-from popsim.analysis.harmonics import f0, f1, modulation_ratio
+from popsim.analysis.harmonics import f0, f1
 from popsim.fitting.simple_cell import fit_simple_cell
 from popsim.models.two_stage import TABLE_2
 from popsim.stimuli import AdaptTest, Grating
+from popsim.validation.cell_rig import BEST_DEG, CAT, CellRig
 from popsim.validation.finding import Check, Measurement, between, within
 from popsim.validation.protocol import Study, Subject, numbers
 
-_N_UNITS, _SIZE_MM = 6000, 4.0
-_DRIFT_HZ, _BEST_DEG = 2, 90
-_DIRECTIONS_DEG = (_BEST_DEG + np.arange(-180, 180, 45)).tolist()
+_DIRECTIONS_DEG = (BEST_DEG + np.arange(-180, 180, 45)).tolist()
 _EYES = ("left", "right")
 _VARIED_CONTRASTS = [0.025, 0.05, 0.11, 0.23, 0.5]
 _TRIAL_MS, _ADAPT_MS, _TEST_MS = 4000, 15_000, 1500
 
 
-def _grating(eye: str, contrast: float, duration_ms: float, **more: Any) -> Grating:
-    settings: dict[str, Any] = {f"contrast_{eye}": contrast, "orientation_deg": _BEST_DEG} | more
-    return Grating(drift_hz=_DRIFT_HZ, duration_ms=duration_ms, **settings)
-
-
-class CatExperiment:
-    """Both papers tuned the grating to each cell. Here the cells are those that one grating suits."""
-
+class CatExperiment(CellRig):
     def __init__(self, subject: Subject) -> None:
-        self.subject, self.animal = subject, subject.animal(_N_UNITS, _SIZE_MM)
-        suited = (abs(self.animal.preferred_orientation_deg - _BEST_DEG) < 15) & (
-            self.animal.preferred_direction > 0
-        )
-        self.cells = self.animal.unit[suited]
+        super().__init__(subject, CAT)
+        self._trial_ms = _TRIAL_MS / 4 if subject.rough else _TRIAL_MS
 
-    def evoked(self, stimulus: Any, end_ms: float, step_ms: float) -> xr.DataArray:
-        rate = self.subject.record(
-            self.animal, stimulus, units=self.cells, end_ms=end_ms, step_ms=step_ms
-        ).rate
-        return rate - rate.baseline_hz
+    def _in_eye(self, eye: str, contrast: float, duration_ms: float, **more: Any) -> Grating:
+        return self.grating(duration_ms, **{f"contrast_{eye}": contrast}, **more)
 
-    @cached_property
-    def simple_cells(self) -> xr.Dataset:
-        """Truchard et al.'s fits to 4 s trials with one eye fixed at 0.5, and each cell's dominance."""
-        alone = self.evoked([_grating(eye, 0.5, _TRIAL_MS) for eye in _EYES], _TRIAL_MS, 25)
-        means = f0(alone, _DRIFT_HZ)
-        simple = (modulation_ratio(alone, _DRIFT_HZ).isel(condition=means.argmax("condition")) > 1).values
-        dichoptic = _grating(
-            "right", 0.5, _TRIAL_MS, contrast_left=_VARIED_CONTRASTS, phase_left_deg=range(0, 360, 45)
+    def gain_fits(self, fixed: float, varied: list[float], chosen: xr.DataArray) -> xr.Dataset:
+        """Truchard et al.'s fits to 4 s trials, with the right eye's contrast `fixed`."""
+        dichoptic = self._in_eye(
+            "right", fixed, self._trial_ms, contrast_left=varied, phase_left_deg=range(0, 360, 45)
         )
-        both = self.evoked(dichoptic, _TRIAL_MS, 25)
-        fits = fit_simple_cell(f1(both.isel(unit=simple), _DRIFT_HZ))
+        both = self.evoked(dichoptic, 0, self._trial_ms, 25, either_eye=True)
+        fits = fit_simple_cell(f1(both.isel(unit=chosen.values), self.drift_hz))
         # The paper's population slopes leave out the contrasts under 0.05.
         for site in ("monocular", "binocular"):
             fits[f"{site}_slope"] = gain_slope(fits[f"{site}_gain"].sel(contrast=slice(0.05, None)))
-        return fits.assign(dominance=truchard_index(means.isel(unit=simple))).isel(unit=fits.converged.values)
+        return fits.isel(unit=fits.converged.values)
 
-    def _tuning(self, adapted_eye: str | None) -> xr.DataArray:
+    @cached_property
+    def simple_cells(self) -> xr.Dataset:
+        """The fits with one eye fixed at 0.5, and each cell's dominance."""
+        fits = self.gain_fits(0.5, _VARIED_CONTRASTS, self.classes.simple)
+        eyes = [self._in_eye(eye, 0.5, self._trial_ms) for eye in _EYES]
+        alone = self.evoked(eyes, 0, self._trial_ms, 25, either_eye=True).sel(unit=fits.unit)
+        return fits.assign(dominance=truchard_index(f0(alone, self.drift_hz)))
+
+    def _curves(self, adapted_eye: str | None) -> xr.DataArray:
         """Mean evoked rate as (test_eye, orientation_deg, unit), after an adapter of contrast 0.5 or none."""
-        stimuli: list[Any] = [_grating(eye, 1.0, _TEST_MS, orientation_deg=_DIRECTIONS_DEG) for eye in _EYES]
+        stimuli: list[Any] = [
+            self._in_eye(eye, 1.0, _TEST_MS, orientation_deg=_DIRECTIONS_DEG) for eye in _EYES
+        ]
         if adapted_eye:
             stimuli = [
-                AdaptTest(adapter=_grating(adapted_eye, 0.5, _ADAPT_MS), test=test) for test in stimuli
+                AdaptTest(adapter=self._in_eye(adapted_eye, 0.5, _ADAPT_MS), test=test) for test in stimuli
             ]
-        values = self.evoked(stimuli, _TEST_MS, _TEST_MS).values.reshape(2, len(_DIRECTIONS_DEG), -1)
+        values = self.evoked(stimuli, 0, _TEST_MS, _TEST_MS, either_eye=True).values.reshape(
+            2, len(_DIRECTIONS_DEG), -1
+        )
         coords = {"test_eye": list(_EYES), "orientation_deg": _DIRECTIONS_DEG, "unit": self.cells.values}
         return xr.DataArray(values.astype(float), coords)
 
     @cached_property
     def _unadapted(self) -> xr.DataArray:
-        return self._tuning(None)
+        return self._curves(None)
 
     @cached_property
     def dominance(self) -> xr.DataArray:
@@ -86,9 +80,9 @@ class CatExperiment:
         return index.assign_coords(group=("unit", 1 + 3 * index.values.argsort().argsort() // index.size))
 
     @cached_property
-    def tuning(self) -> xr.DataArray:
+    def adapted_tuning(self) -> xr.DataArray:
         """As (adapted_eye, test_eye, orientation_deg, unit), with the eyes named as in Table 2."""
-        curves = xr.concat([self._tuning(eye) for eye in _EYES] + [self._unadapted], "adapted_eye")
+        curves = xr.concat([self._curves(eye) for eye in _EYES] + [self._unadapted], "adapted_eye")
         left, right = self._unadapted.sum("orientation_deg")
         mirrored = curves.values[[1, 0, 2]][:, ::-1]
         names = TABLE_2.test_eye.values.tolist()
@@ -100,7 +94,9 @@ class CatExperiment:
     @cached_property
     def gains(self) -> xr.DataArray:
         """The twelve adapted gains of Table 2."""
-        return _rescaling(self.tuning.groupby("group").mean()).gain.sel(adapted_eye=TABLE_2.adapted_eye)
+        return _rescaling(self.adapted_tuning.groupby("group").mean()).gain.sel(
+            adapted_eye=TABLE_2.adapted_eye
+        )
 
 
 def _rescaling(curves: xr.DataArray) -> xr.Dataset:
@@ -129,7 +125,7 @@ def _binocular_slope(cat: CatExperiment) -> Measurement:
     return _mean_and_sd(cat.simple_cells.binocular_slope, -0.16, 0.06)
 
 
-@STUDY.finding("monocular-gain", "Truchard Fig. 6", "5.0 (SD 1.9)", "3.1 to 6.9", calibrated=False)
+@STUDY.finding("monocular-gain", "Truchard Fig. 6", "5.0 (SD 1.9)", "3.1 to 6.9")
 def _monocular_gain(cat: CatExperiment) -> Measurement:
     """Monocular gain at contrast 0.05 over that at 0.5."""
     return _mean_and_sd(cat.simple_cells.monocular_gain.sel(contrast=0.05), 3.1, 6.9)
@@ -159,8 +155,8 @@ def _adaptation_transfer(cat: CatExperiment) -> Measurement:
     return Measurement(numbers(value, 3), (check,), (check, *(within(error, 0, 0.12) for error in errors)))
 
 
-@STUDY.finding("adaptation-tuning", "Georgeson Fig. 4", "a pure rescaling", "0.97 or more", calibrated=False)
+@STUDY.finding("adaptation-tuning", "Georgeson Fig. 4", "a pure rescaling", "0.97 or more")
 def _adaptation_tuning(cat: CatExperiment) -> Measurement:
     """Lowest R2 of a mean adapted tuning curve on the unadapted one."""
-    value = _rescaling(cat.tuning.mean("unit")).r2.sel(adapted_eye=TABLE_2.adapted_eye).values.min()
+    value = _rescaling(cat.adapted_tuning.mean("unit")).r2.sel(adapted_eye=TABLE_2.adapted_eye).values.min()
     return Measurement(numbers(value, 4), (Check(value, low=0.97),))

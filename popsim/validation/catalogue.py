@@ -5,11 +5,15 @@ from typing import Any
 
 from popsim.validation import (
     binocular_findings,
+    cat_cell_findings,
     cat_findings,
     circuits,
+    disparity_findings,
     imaging_findings,
     laminar_findings,
+    macaque_cell_findings,
     population_gain,
+    reanalysis_findings,
     simple_cell,
     two_stage,
 )
@@ -18,8 +22,15 @@ from popsim.validation.protocol import Study, Subject
 
 MODEL_MODULES = (two_stage, simple_cell, population_gain, circuits)
 STUDIES: dict[str, tuple[Study, ...]] = {
-    "macaque": (binocular_findings.STUDY, laminar_findings.STUDY, imaging_findings.STUDY),
-    "cat": (cat_findings.STUDY,),
+    "macaque": (
+        binocular_findings.STUDY,
+        laminar_findings.STUDY,
+        imaging_findings.STUDY,
+        reanalysis_findings.STUDY,
+        macaque_cell_findings.STUDY,
+        disparity_findings.STUDY,
+    ),
+    "cat": (cat_findings.STUDY, cat_cell_findings.STUDY),
 }
 FINDINGS = (
     *(finding for module in MODEL_MODULES for finding in module.FINDINGS),

@@ -3,6 +3,14 @@
 import math
 from dataclasses import dataclass
 
+# Where a finding comes from
+FOUR_PAPERS, REANALYSED, OTHER_STUDIES, PLAUSIBLE = ORIGINS = (
+    "the four papers",
+    "Mitchell's reanalysis",
+    "other studies",
+    "plausible ranges",
+)
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -16,6 +24,7 @@ class Finding:
     accept: str
     calibrated: bool = False  # whether it is in the objective that set the presets
     disputed: str = ""  # the evidence against it, with its source
+    origin: str = FOUR_PAPERS
 
     @property
     def counted(self) -> bool:

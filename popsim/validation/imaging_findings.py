@@ -1,6 +1,7 @@
 """Dye imaging of a flashed Gabor in the macaque (Sit et al., 2009)."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,8 @@ from popsim.analysis.edges import logistic_edges
 from popsim.analysis.imaging import distance_bins, fit_gaussian
 from popsim.analysis.windows import window_mean
 from popsim.fitting import fit
-from popsim.stimuli import Gabor
-from popsim.validation.finding import Check, Measurement, between, exceeds, within
+from popsim.stimuli import Gabor, Grating
+from popsim.validation.finding import PLAUSIBLE, Check, Measurement, between, exceeds, within
 from popsim.validation.protocol import Study, Subject, falling, numbers, rising
 
 CONTRASTS = [0.06, 0.12, 0.25, 0.5, 1.0]
@@ -28,7 +29,10 @@ class ImagingExperiment:
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
-        self.animals = [subject.animal(_N_UNITS, _SIZE_MM, number) for number in range(subject.n_animals)]
+
+    @cached_property
+    def animals(self) -> list[xr.Dataset]:
+        return [self.subject.animal(_N_UNITS, _SIZE_MM, number) for number in range(self.subject.n_animals)]
 
     @cached_property
     def movies(self) -> xr.DataArray:
@@ -94,7 +98,7 @@ def _invariance(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 3), (Check(value, high=1.15, scale=0.05),))
 
 
-@STUDY.finding("vsdi-contrast", "Sit Fig. 1F", "0.98", "0.97 or more", calibrated=False)
+@STUDY.finding("vsdi-contrast", "Sit Fig. 1F", "0.98", "0.97 or more")
 def _contrast(imaging: ImagingExperiment) -> Measurement:
     """R2 of a Naka-Rushton curve fitted to the peak response at the centre."""
     value = fit(centre(imaging.peak), "naka-rushton").r2.item()
@@ -159,3 +163,30 @@ def _size_cell_population(imaging: ImagingExperiment) -> Measurement:
         (1 - curve.sel(sigma_deg=1) / curve.max("sigma_deg")).mean().item() for curve in imaging.size_tuning
     )
     return Measurement(numbers([single, pooled], 3), (exceeds(single, pooled, 0.08),))
+
+
+@STUDY.finding("dye-onset", "Sit Methods", "a few ms over 20", "20 to 32")
+def _dye_onset(imaging: ImagingExperiment) -> Measurement:
+    """Rising t10 at the centre, at full contrast."""
+    value = imaging.edges.t10_ms.sel(edge="rising", distance_mm=0.25, contrast=1).item()
+    return Measurement(numbers(value, 1, "ms"), (between(value, 20, 32),))
+
+
+@STUDY.finding("dye-offset", "Sit Fig. 4", "65 ms", "50 to 80")
+def _dye_offset(imaging: ImagingExperiment) -> Measurement:
+    """Falling t10 at the centre: the mean at 6% and at full contrast."""
+    value = np.mean(imaging.edges.t10_ms.sel(edge="falling", distance_mm=0.25, contrast=[0.06, 1]).values)
+    return Measurement(numbers(value, 1, "ms"), (between(value, 50, 80),))
+
+
+@STUDY.finding("eye-map", "", "", "0.2 or more", origin=PLAUSIBLE)
+def _eye_map(imaging: ImagingExperiment) -> Measurement:
+    """SD of the left minus the right eye's image, over that of two orthogonal orientations' difference."""
+    turns: dict[str, Any] = {"orientation_deg": [0, 45, 90, 135], "drift_hz": 4, "duration_ms": 300}
+    stimuli = [Grating(contrast_left=1, **turns), Grating(contrast_right=1, **turns)]
+    record = {"signals": "vsdi", "start_ms": 50, "end_ms": 300, "step_ms": 250}
+    images = imaging.subject.in_long_steps.record(imaging.subject.animal(20_000, 3.5), stimuli, **record).vsdi
+    inner = images.values[:, 0, 4:-4, 4:-4].reshape(2, 4, -1)
+    eyes, orthogonal = (inner[0] - inner[1]).mean(axis=0), (inner[:, :2] - inner[:, 2:]).mean(axis=0)
+    value = eyes.std() / orthogonal.std(axis=1).mean()
+    return Measurement(numbers(value), (Check(value, low=0.2, scale=0.1),))

@@ -80,7 +80,7 @@ def _summation_contrast(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values), falling(values, 0.01))
 
 
-@STUDY.finding("summation-time", "Mitchell 3.3.4", "higher", "same", calibrated=False)
+@STUDY.finding("summation-time", "Mitchell 3.3.4", "higher", "same")
 def _summation_time(probes: ProbeExperiment) -> Measurement:
     """Balanced summation over 45-100 ms and over 105-200 ms."""
     values = binocular.additivity(probes.phase_means).mean(["contrast", "site"]).values
@@ -101,7 +101,7 @@ def _layer_summation(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), greatest(values, "granular", 0.015))
 
 
-@STUDY.finding("summation-imbalance", "Mitchell 3.3.4", "higher", "same", calibrated=False)
+@STUDY.finding("summation-imbalance", "Mitchell 3.3.4", "higher", "same")
 def _summation_imbalance(probes: ProbeExperiment) -> Measurement:
     """Summation of unequal and of equal contrasts."""
     index = binocular.summation_index(probes.means)
@@ -133,9 +133,7 @@ def _normalization(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), greatest(-values, "granular", 0.01))
 
 
-@STUDY.finding(
-    "peak-time", "Mitchell 3.3.7", "falls in every layer", "same; every response has a peak", calibrated=False
-)
+@STUDY.finding("peak-time", "Mitchell 3.3.7", "falls in every layer", "same; every response has a peak")
 def _peak_time(probes: ProbeExperiment) -> Measurement:
     """Mean time to peak within 0-200 ms by layer, which must fall at each step of balanced contrast from
     0.055 to 0.45, and the share of each layer's responses that have no peak there."""

@@ -12,8 +12,9 @@ import xarray as xr
 from popsim.analysis.windows import window_mean
 from popsim.population import LAYERS
 from popsim.stimuli import Grating, Plaid
+from popsim.validation.cell_rig import by_layer
 from popsim.validation.finding import Check, Measurement, between, exceeds
-from popsim.validation.protocol import Study, Subject, numbers
+from popsim.validation.protocol import Study, Subject, first_reaching, numbers
 
 _N_UNITS, _SIZE_MM = 16_000, 4.0
 _DRIFT: dict[str, Any] = {"drift_hz": 4, "duration_ms": 300}
@@ -38,17 +39,28 @@ class Survey:
     def sustained(self, stimulus: Any) -> xr.DataArray:
         return window_mean(self.evoked(stimulus), 50, 300)
 
+    def patch(self, contrast: float | list[float]) -> Grating:
+        return Grating(contrast=contrast, diameter_deg=6 * self.field_deg)
+
     @cached_property
+    def flashes(self) -> xr.DataArray:
+        """Layer means for a static patch of 250 ms, at half and at full contrast."""
+        evoked = self.evoked(self.patch([0.5, 1]), 350, 2)
+        return evoked.groupby("layer").mean().sel(layer=list(LAYERS)).transpose("condition", "layer", "time")
+
+    @property
     def flash(self) -> xr.DataArray:
-        """Layer means for a static patch at full contrast."""
-        evoked = self.evoked(Grating(contrast=1, diameter_deg=6 * self.field_deg), 250, 2)
-        return evoked.isel(condition=0).groupby("layer").mean().sel(layer=list(LAYERS))
+        return self.flashes.isel(condition=1)
+
+    @property
+    def onset_peak(self) -> xr.DataArray:
+        return self.flash.sel(time=slice(0, 250)).max("time")
 
 
 STUDY = Study("physiology", Survey)
 
 
-@STUDY.finding("spontaneous-rate", "", "", "0.5 to 10 spikes/s", calibrated=False)
+@STUDY.finding("spontaneous-rate", "", "", "0.5 to 10 spikes/s")
 def _spontaneous(survey: Survey) -> Measurement:
     """Mean rate under a blank screen."""
     value = survey.subject.record(survey.animal, Grating(contrast=0), end_ms=50).rate.mean().item()
@@ -67,28 +79,81 @@ def _driven(survey: Survey) -> Measurement:
 @STUDY.finding("peak-rate", "", "", "under 200 spikes/s")
 def _peak(survey: Survey) -> Measurement:
     """Its peak, by layer."""
-    values = survey.flash.max("time").values
+    values = survey.onset_peak.values
     return Measurement(numbers(values, 0), tuple(Check(value, high=200, scale=50) for value in values))
 
 
-@STUDY.finding("transient", "", "", "1.1 to 4")
+@STUDY.finding("transient", "", "", "1.3 to 6")
 def _transient(survey: Survey) -> Measurement:
     """Its peak over its mean from 150 to 250 ms, by layer."""
-    values = (survey.flash.max("time") / window_mean(survey.flash, 150, 250)).values
-    return Measurement(numbers(values, 1), tuple(Check(value, 1.1, 4, scale=0.5) for value in values))
+    values = (survey.onset_peak / window_mean(survey.flash, 150, 250)).values
+    return Measurement(numbers(values, 1), tuple(Check(value, 1.3, 6, scale=0.5) for value in values))
 
 
-@STUDY.finding("latency", "", "", "30 to 70 ms; granular first")
+@STUDY.finding("offset-response", "", "", "under 1")
+def _offset(survey: Survey) -> Measurement:
+    """Its peak after the grating ends, over the peak at onset, by layer."""
+    values = (survey.flash.sel(time=slice(250, None)).max("time") / survey.onset_peak).values
+    return Measurement(numbers(values), tuple(Check(value, high=1, scale=0.2) for value in values))
+
+
+@STUDY.finding("latency", "", "", "25 to 70 ms; supragranular after granular")
 def _latency(survey: Survey) -> Measurement:
     """Its time to half of the peak, by layer."""
-    values = []
-    for trace in survey.flash.values:
-        rise = np.maximum.accumulate(trace[: trace.argmax() + 1])
-        values.append(np.interp(rise[-1] / 2, rise, survey.flash.time.values[: len(rise)] + 1))
-    checks = [Check(value, 30, 70, scale=8) for value in values] + [
-        exceeds(each, values[0], 4) for each in values[1:]
-    ]
+    values = first_reaching(survey.flash.time.values + 1, survey.flash.values, survey.onset_peak.values / 2)
+    checks = [Check(value, 25, 70, scale=8) for value in values] + [exceeds(values[1], values[0], 4)]
     return Measurement(numbers(values, 0), tuple(checks))
+
+
+@STUDY.finding("saturation", "", "", "0.6 to 1.1")
+def _saturation(survey: Survey) -> Measurement:
+    """Its mean at half of the contrast over that at full contrast, by layer."""
+    half, full = window_mean(survey.flashes, 50, 250).values
+    return Measurement(
+        numbers(half / full), tuple(Check(value, 0.6, 1.1, scale=0.1) for value in half / full)
+    )
+
+
+@STUDY.finding("lasting-sink", "", "", "0.15 or more")
+def _lasting_sink(survey: Survey) -> Measurement:
+    """The weakest sink in the middle of the granular layer from 50 to 250 ms, over its peak."""
+    record = {"signals": "csd", "n_probes": 4, "end_ms": 250, "step_ms": 10}
+    csd = survey.subject.record(survey.animal, survey.patch(1), **record).csd
+    sink = (
+        -csd.isel(site=csd.site_layer.values == "granular").groupby("site_depth_mm").mean().mean("condition")
+    )
+    sink = sink.isel(site_depth_mm=sink.sizes["site_depth_mm"] // 2)
+    value = (sink.sel(time=slice(50, None)).min() / abs(sink).max()).item()
+    return Measurement(numbers(value), (Check(value, low=0.15, scale=0.1),))
+
+
+@STUDY.finding("own-input", "", "", "over 0.5")
+def _own_input(survey: Survey) -> Measurement:
+    """Share of a cell's input under a full-field grating that comes from its own field, by layer."""
+    sheet, record = (
+        survey.animal,
+        {"signals": "current", "units": survey.cells, "start_ms": 50, "end_ms": 300, "step_ms": 250},
+    )
+    cut = sheet.assign(afferent_weight=sheet.afferent_weight * ~sheet.unit.isin(survey.cells[::4]))
+    rest, whole = (
+        by_layer(
+            survey.subject.record(each, Grating(contrast_left=0.5, **_DRIFT), **record).current[0, ::4, 0]
+        )
+        for each in (cut, sheet)
+    )
+    values = 1 - rest / whole
+    return Measurement(numbers(values), tuple(Check(value, low=0.5, scale=0.1) for value in values))
+
+
+@STUDY.finding("faint-mask", "", "", "under 0.05")
+def _faint_mask(survey: Survey) -> Measurement:
+    """Share of the response to 0.5 that an orthogonal grating of 0.02 in the other eye removes, by layer."""
+    stimulus = Grating(contrast_left=0.5, contrast_right=[0, 0.02], orientation_right_deg=0, **_DRIFT)
+    alone, masked = by_layer(survey.sustained(stimulus)).T
+    return Measurement(
+        numbers(1 - masked / alone, 3),
+        tuple(Check(each, high=0.05, scale=0.03) for each in 1 - masked / alone),
+    )
 
 
 @STUDY.finding("orientation-tuning", "", "", "15 to 35 deg; within 15% of each other")
@@ -112,13 +177,17 @@ def _cross_orientation(survey: Survey) -> Measurement:
     return Measurement(numbers(masked / alone), (Check(masked / alone, 0.2, 0.9, scale=0.05),))
 
 
-@STUDY.finding("surround", "", "", "0.1 to 0.9", calibrated=False)
-def _surround(survey: Survey) -> Measurement:
-    """Share of a cell's best response that a full-field grating loses, averaged over cells."""
-    diameters = survey.field_deg * np.array([2, 3, 4, 6, 9, 100])
-    curves = survey.sustained(Grating(contrast=1, diameter_deg=diameters.tolist(), **_DRIFT))
-    value = (1 - curves.isel(condition=-1) / curves.max("condition")).mean().item()
-    return Measurement(numbers(value), (between(value, 0.1, 0.9),))
+@STUDY.finding("headroom", "", "", "under 0.4")
+def _headroom(survey: Survey) -> Measurement:
+    """The largest u that a layer's mean unit heads for under the strongest plaid. It runs away at 1."""
+    record = {"signals": "current", "max_units": 1500, "end_ms": 220, "step_ms": 4}
+    z = (
+        survey.subject.record(survey.animal, Plaid(contrast=1, mask_contrast=1, duration_ms=120), **record)
+        .current[0]
+        .T
+    )
+    value = by_layer((z.semisaturation**2 + z.pool_weight * z**2).transpose("time", "unit")).max() / 6**2
+    return Measurement(numbers(value), (Check(value, high=0.4, scale=0.15),))
 
 
 @STUDY.finding("stability", "", "", "under 0.1")

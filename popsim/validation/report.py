@@ -45,7 +45,7 @@ def tabulate(labs: dict[str, Laboratory], seed: int, progress: bool = True) -> x
         "accept": [finding.accept for finding in FINDINGS],
         "passed": [measured[finding.id].passed for finding in FINDINGS],
     }
-    for name in ("calibrated", "subject", "source", "measure", "counted", "disputed"):
+    for name in ("calibrated", "subject", "source", "measure", "counted", "disputed", "origin"):
         columns[name] = [getattr(finding, name) for finding in FINDINGS]
     return xr.Dataset(
         {name: ("id", np.array(values)) for name, values in columns.items()},

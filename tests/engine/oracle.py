@@ -144,6 +144,7 @@ def integrate(population, seen, times_ms, interventions=()):
     k_other = {1: d[::-1], 2: 1, 0: 0}[wiring % 3]
     s, n, units = p["monocular_semisaturation"], len(layer), np.arange(len(layer))
     floor, direct = (p["semisaturation"] * BETA) ** 2, np.array([1, *of_layer["direct_share"][1:]])
+    lags = p["tau_monocular_pool_ms"] > 0
     # The mean units of the first two layers, at every unit's place
     mean = {
         name: pools[:2] @ p[name]
@@ -151,16 +152,17 @@ def integrate(population, seen, times_ms, interventions=()):
     } | {"floor": pools[:2] @ floor}
 
     def slopes(t, flat):
-        state = flat.reshape(27, n)
+        state = flat.reshape(29, n)
         m, slow, fading = (state[at : at + 2] + 1j * state[at + 2 : at + 4] for at in (0, 4, 8))
         suppression, adapted, pooled, mean_a = state[12:14], state[14:16], state[16:19], state[19:21]
-        binocular, feedforward, untuned_field, relayed, a, v = state[21:]
+        lagging, (binocular, feedforward, untuned_field, relayed, a, v) = state[21:23], state[23:]
         linear, untuned = (eye_gain * each for each in seen(t - p["latency_ms"]))
         transient = linear - p["transience"] * fading
         drive = transient + (np.exp(1j * turn) - 1) * slow
-        conductance = s + k * untuned + suppression + p["monocular_adaptation"] * adapted
+        own_pool = np.where(lags, lagging, untuned)
+        conductance = s + k * own_pool + suppression + p["monocular_adaptation"] * adapted
         other = untuned[::-1] / (1 + p["interocular_saturation"] * untuned[::-1])
-        adapter = k * (untuned + p["adaptation_tuning"] * (abs(linear) - untuned)) + suppression
+        adapter = k * (own_pool + p["adaptation_tuning"] * (abs(linear) - own_pool)) + suppression
 
         cross = 2 * (m[0] * m[1].conj()).real
         kept = p["subunit_coherence"] * np.where(cross < 0, p["subunit_cancellation"], 1)
@@ -197,6 +199,7 @@ def integrate(population, seen, times_ms, interventions=()):
                 (adapter - adapted) / p["tau_monocular_adaptation_ms"],
                 (pools @ (v**2 * u) - pooled) / of_layer["tau_pool_ms"][:, None],
                 (-mean_a + mean_root + mean_a * mean_root) / mean["tau_modulator_ms"],
+                (untuned - lagging) / np.where(lags, p["tau_monocular_pool_ms"], np.inf),
                 (size - binocular) / p["tau_binocular_adaptation_ms"],
                 (feedforward_matrix @ v - feedforward) / tau_field_ms[np.maximum(layer, 1)],
                 (untuned_matrix @ v - untuned_field) / tau_field_ms[1],
@@ -206,11 +209,11 @@ def integrate(population, seen, times_ms, interventions=()):
             ]
         ).ravel()
 
-    rest = np.zeros((27, n))
-    rest[19:21], rest[25] = (1 / (each**-0.5 - 1) for each in (mean["floor"], floor))
+    rest = np.zeros((29, n))
+    rest[19:21], rest[27] = (1 / (each**-0.5 - 1) for each in (mean["floor"], floor))
     solution = solve_ivp(
         slopes, (0, times_ms[-1]), rest.ravel(), t_eval=times_ms, rtol=1e-6, atol=1e-8, max_step=2
     )
-    v = solution.y.reshape(27, n, -1)[-1]
+    v = solution.y.reshape(29, n, -1)[-1]
     free = p["gain_hz"][:, None] * np.maximum(v, 0) ** p["exponent"][:, None]
     return v, p["baseline_hz"][:, None] + free / (1 + free * p["refractory_ms"][:, None] / 1000)

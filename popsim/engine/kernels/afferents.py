@@ -109,30 +109,42 @@ def _pool(eye: _Eye, weight: Vector, step: int) -> Vector:
 @compiled
 def _step_conductance(
     shared: tuple[Vector, ...],
-    wiring: tuple[Any, Any],
+    wiring: tuple[Any, Any, Any],
     seen: tuple[Vector, Vector, Vector],
-    state: tuple[Vector, Vector],
+    state: tuple[Vector, ...],
     flags: tuple[bool, bool],
-) -> tuple[Vector, tuple[Vector, Vector]]:
+) -> tuple[Vector, tuple[Vector, ...]]:
     """Half of one eye's conductance, mid-step, and its slow states after the step.
 
     `seen` holds the eye's own pool, the other's, and the size of its drive.
     """
-    saturation, lag_decay, rest, pool_share, adapted_share, rate, fresh_share = shared
-    (eye, tuning), (own, other, size), (lagging, adapted), (refined, saturates) = wiring, seen, state, flags
+    saturation, lag_decay, rest, pool_share, adapted_share, rate = shared
+    (eye, more, tuning), (own, other, size), (lagging, adapted, pooled) = wiring, seen, state
+    refined, saturates = flags
+    if refined:
+        own, pooled = (
+            load(more.pool_now) * own + load(more.pool_lagging) * pooled,
+            load(more.pool_decay) * pooled + own,
+        )
     if saturates:
         other = other / (1.0 + saturation * other)
     pool = load(eye.own_pool) * own + load(eye.other_lagging) * lagging + load(eye.other_now) * other
     conductance = rest + adapted_share * adapted + pool_share * pool
     if refined:
         tuned = load(tuning.by_drive) * size - load(tuning.less_pool) * own
-        conductance, pool = conductance + fresh_share * tuned, pool + tuned
-    return conductance, (lag_decay * lagging + other, adapted + rate * (pool - adapted))
+        conductance, pool = conductance + load(more.fresh_share) * tuned, pool + tuned
+    return conductance, (lag_decay * lagging + other, adapted + rate * (pool - adapted), pooled)
 
 
 @compiled
 def _find_conductances(
-    unit: Any, more: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray, flags: tuple[bool, bool]
+    unit: Any,
+    more: Any,
+    states: tuple[Any, Any],
+    left: _Eye,
+    right: _Eye,
+    stages: NDArray,
+    flags: tuple[bool, bool],
 ) -> bool:
     """Like the two loops that follow, it returns whether its states are as they were."""
     # Loaded once, so that they stay in registers
@@ -143,24 +155,30 @@ def _find_conductances(
         load(unit.pool_share),
         load(unit.adapted_share),
         load(unit.adaptation_rate),
-        load(more.fresh_share),
     )
-    of_left = load(saved.left.lagging), load(saved.left.adapted)
-    of_right = load(saved.right.lagging), load(saved.right.adapted)
+    saved, filtered = states
+    of_left = load(saved.left.lagging), load(saved.left.adapted), load(filtered[0].pool)
+    of_right = load(saved.right.lagging), load(saved.right.adapted), load(filtered[1].pool)
     left_weight, right_weight = _weight(left, 4), _weight(right, 4)
     for step in range(len(stages)):
         left_pool, right_pool = _pool(left, left_weight, step), _pool(right, right_weight, step)
         seen = left_pool, right_pool, _sum(left, step, ENERGY)
-        left_conductance, of_left = _step_conductance(shared, (unit.left, more.left), seen, of_left, flags)
+        left_conductance, of_left = _step_conductance(
+            shared, (unit.left, more, more.left), seen, of_left, flags
+        )
         seen = right_pool, left_pool, _sum(right, step, ENERGY)
         right_conductance, of_right = _step_conductance(
-            shared, (unit.right, more.right), seen, of_right, flags
+            shared, (unit.right, more, more.right), seen, of_right, flags
         )
         store(stages[step].left_conductance, left_conductance)
         store(stages[step].right_conductance, right_conductance)
     unchanged = saved_unchanged(saved.left.lagging, of_left[0]) & saved_unchanged(
         saved.left.adapted, of_left[1]
     )
+    if flags[0]:
+        unchanged &= saved_unchanged(filtered[0].pool, of_left[2]) & saved_unchanged(
+            filtered[1].pool, of_right[2]
+        )
     return (
         unchanged
         & saved_unchanged(saved.right.lagging, of_right[0])
@@ -271,12 +289,13 @@ def _advance_packets(
         unit, more, saved = circuit.afferent[packet], circuit.refinements[packet], state.afferent[packet]
         left = _eye(inputs, band, (layer, 0, packet), first_step, single)
         right = _eye(inputs, band, (layer, 1, packet), first_step, single)
+        states = saved, state.filtered[packet]
         if not refined:
-            unchanged &= _find_conductances(unit, more, saved, left, right, stages, (False, True))
+            unchanged &= _find_conductances(unit, more, states, left, right, stages, (False, True))
         elif circuit.saturates:
-            unchanged &= _find_conductances(unit, more, saved, left, right, stages, (True, True))
+            unchanged &= _find_conductances(unit, more, states, left, right, stages, (True, True))
         else:
-            unchanged &= _find_conductances(unit, more, saved, left, right, stages, (True, False))
+            unchanged &= _find_conductances(unit, more, states, left, right, stages, (True, False))
         _prefetch_drive(state.drive, packet + 2 * _AHEAD)
         unchanged &= _sum_responses(more, saved, left, right, stages, refined)
         unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES, refined)

@@ -37,11 +37,20 @@ def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
 
 # Each filter keeps a decaying sum of its input, and adds a multiple of that sum to the input.
 FILTERS = _packet("fading_decay", "fading_share", "direction_decay", "cos", "sin")
-FILTER_STATE = _packet("fading_real", "fading_imaginary", "slow_real", "slow_imaginary")
+FILTER_STATE = _packet("fading_real", "fading_imaginary", "slow_real", "slow_imaginary", "pool")
 _EYE = _packet("own_pool", "other_now", "other_lagging")
 _OWN_ADAPTATION = _packet("by_drive", "less_pool")
 # What the released equations lack is kept apart, so that they need not carry it through the cache.
-REFINEMENTS = _packet("fresh_share", "agreeing", "opposed", left=_OWN_ADAPTATION, right=_OWN_ADAPTATION)
+REFINEMENTS = _packet(
+    "pool_decay",
+    "pool_now",
+    "pool_lagging",
+    "fresh_share",
+    "agreeing",
+    "opposed",
+    left=_OWN_ADAPTATION,
+    right=_OWN_ADAPTATION,
+)
 AFFERENT = _packet(
     *("rest", "pool_share", "adapted_share", "adaptation_rate", "saturation", "lag_decay"),
     *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
@@ -104,7 +113,7 @@ class Circuit(NamedTuple):
     refinements: NDArray  # (packet,)
     cortex: Cortex
     relays: Relays
-    refined: bool  # whether any unit has a transient, tuned adaptation or subunits
+    refined: bool  # whether any unit has a transient, a lagging pool, tuned adaptation or subunits
     saturates: bool  # whether any unit's interocular suppression does
     relayed: bool
     surrounded: bool
