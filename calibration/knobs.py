@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 _MITCHELL = "Mitchell (2024, chapter 3) finds that this differs by layer"
 _SYNAPSE = "from a fast synapse to a slow one with its cell's membrane"
-_STRENGTH = "from little normalization to about half of what would run away"
+_STRENGTH = "from little normalization to saturation at a few percent contrast"
 
 
 class Knob(NamedTuple):
@@ -54,17 +54,16 @@ KNOBS = {
             15,
             "a membrane of 5 to 100 ms, at the semi-saturation's conductance",
         ),
-        Knob("parameters.tau_monocular_pool_ms", 2, 100, "gain control acts within a fixation"),
+        Knob("parameters.tau_monocular_pool_ms", 1, 100, "gain control acts within a fixation"),
         Knob(
             "parameters.monocular_semisaturation.median",
-            0.05,
+            0.04,
             0.6,
             "between magnocellular and parvocellular cells",
         ),
-        Knob("parameters.monocular_semisaturation.sigma", 0.2, 1, "those two classes differ up to tenfold"),
         Knob("parameters.interocular_weight", 0.05, 0.8, "the other eye counts for less than the own"),
         Knob(
-            "parameters.tau_interocular_ms", 5, 100, "facilitation fades within about 100 ms (Mitchell 1.3.3)"
+            "parameters.tau_interocular_ms", 2, 100, "facilitation fades within about 100 ms (Mitchell 1.3.3)"
         ),
         Knob(
             "parameters.monocular_adaptation",
@@ -80,7 +79,6 @@ KNOBS = {
             110,
             "from mostly tuned-excitatory cells to nearly all phases alike",
         ),
-        _SUBUNITS,
         Knob(
             "parameters.dominance_scatter", 0.2, 0.8, "neighbours' eye weights differ by a factor of 1.5 to 5"
         ),
@@ -91,15 +89,17 @@ KNOBS = {
             "the stripes are mixed on the way out of the granular layer",
         ),
         Knob("granular.dominance_strength", 0.4, 2, "mid-stripe, one eye weighs 2 to 50 times the other"),
-        Knob("parameters.semisaturation.median", 0.3, 1.5, "a resting membrane of 4 to 20 ms"),
-        Knob("parameters.tau_pool_ms", 1.5, 40, _SYNAPSE),
-        Knob("granular.afferent_weight", 1, 10, _STRENGTH),
+        Knob("parameters.semisaturation.median", 0.4, 2.5, "a resting membrane of 4 to 22 ms"),
+        Knob("supragranular.semisaturation.median", 0.4, 2.5, "the same; this layer's response rises later"),
+        Knob("parameters.tau_modulator_ms", 1.5, 25, _SYNAPSE),
+        Knob("parameters.tau_pool_ms", 2, 100, "gain control acts within a fixation"),
+        Knob("granular.afferent_weight", 1, 15, _STRENGTH),
         Knob("supragranular.afferent_weight", 0.1, 3, _STRENGTH),
         Knob("infragranular.afferent_weight", 0.3, 6, _STRENGTH),
         Knob("granular.pool_weight", 0.03, 2, f"sets the layer's highest rate; {_MITCHELL}"),
         Knob("infragranular.pool_weight", 0.2, 6, f"sets the layer's highest rate; {_MITCHELL}"),
-        Knob("granular.surround_weight.high", 0.2, 20, "from no suppression to nearly complete"),
-        Knob("parameters.surround_weight.high", 0.5, 40, "from no suppression to nearly complete"),
+        Knob("granular.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
+        Knob("parameters.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
         Knob("supragranular.feedforward_weight", 0.05, 3, "at most about as much input as the unit's own"),
         Knob("infragranular.feedforward_weight", 0.05, 3, "at most about as much input as the unit's own"),
         Knob(
@@ -157,8 +157,9 @@ KNOBS = {
         ),
         Knob("parameters.dominance_scatter.sigma", 0.1, 1.5, "some cells are balanced, and some monocular"),
         Knob("parameters.pool_weight", 0.1, 6, _STRENGTH),
-        Knob("parameters.surround_weight.high", 0.3, 30, "from no suppression to nearly complete"),
-        Knob("parameters.afferent_weight", 0.5, 3, "later layers fire at about the granular one's rate"),
+        Knob("parameters.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
+        Knob("parameters.afferent_weight", 0.3, 3, "later layers fire at about the granular one's rate"),
+        Knob("granular.afferent_weight", 0.5, 6, _STRENGTH),
         _exponent("parameters"),
         Knob("parameters.gain_hz.median", 10, 400, "best rates of tens of spikes/s"),
     ],

@@ -1,6 +1,5 @@
 """How far a parameter set is from the findings."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,8 +18,11 @@ from popsim.validation.protocol import Subject
 
 _UNMEASURABLE, _FARTHEST = -10.0, 30.0
 _HOLD_OUT_SEED = 0
-# What a preset must not give up for another finding
-_ESSENTIAL, _ESSENTIAL_WEIGHT = {"vsdi-size", *physiology.STUDY.findings}, 1.5
+# A preset must not give up plain physiology for a finding. And the recordings' offset response and early
+# saturation work against the last four findings, which would otherwise pull the rest off their ranges.
+_WEIGHTS = dict.fromkeys(["vsdi-size", *physiology.STUDY.findings], 1.5) | dict.fromkeys(
+    ["vsdi-offset", "dye-offset", "summation-code", "facilitation-duration"], 0.3
+)
 
 
 class Margins(NamedTuple):
@@ -76,9 +78,7 @@ class Objective:
             checks = row.guides or row.checks
             values += [check.margin for check in checks]
             # A finding with many numbers counts for more than one with a single number, but not by much.
-            weights += [
-                (_ESSENTIAL_WEIGHT if name in _ESSENTIAL else 1) / math.sqrt(math.sqrt(len(checks)))
-            ] * len(checks)
+            weights += [_WEIGHTS.get(name, 1) / len(checks) ** 0.25] * len(checks)
         return Margins(
             np.nan_to_num(values, nan=_UNMEASURABLE).clip(-_FARTHEST, _FARTHEST), np.array(weights)
         )

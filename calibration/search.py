@@ -2,7 +2,7 @@
 
 The margins are smooth where their penalty is not, so it is they that are linearized. SciPy then minimizes the
 penalty of that cheap model, at several dampings, and the best true result is kept. A Jacobian is dear, so
-each serves several steps. Slopes come from one coarse sheet; to polish, its margins are corrected by fine ones.
+each serves several steps. Slopes come from one coarse sheet. To polish, fine sheets correct its margins.
 """
 
 from collections.abc import Iterator, Sequence

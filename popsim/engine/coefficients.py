@@ -134,6 +134,7 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
         relayed=bool(relays.direct.min() < 1),
         surrounded=bool(per_unit["surround_weight"].any()),
         alike=all(_same_within_layers(per_unit[name], units) for name in _USUALLY_ALIKE),
+        feedback=units.shared["modulator_feedback"].astype(np.float32),
         leak=np.float32("normalization" in units.sheet.disable),
         feeds_forward=feeds_forward,
     )

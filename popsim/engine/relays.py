@@ -52,8 +52,8 @@ def make_relays(
 def resting_gains(circuit: Circuit, n_threads: int) -> NDArray[np.float32]:
     mean = circuit.relays
     gains = aligned_zeros((n_threads, len(mean.floor), GAIN_PLANES, *mean.floor.shape[1:]))
-    root = np.sqrt(mean.floor)
-    gains[:, :, MODULATOR] = modulator = root / (1 - root)
-    gains[:, :, OF_CURRENT] = gain = mean.input_gain * (1 + modulator) / (modulator + circuit.leak)
+    root, feedback = np.sqrt(mean.floor), circuit.feedback[: len(mean.floor), None, None]
+    gains[:, :, MODULATOR] = modulator = root / (1 - feedback * root)
+    gains[:, :, OF_CURRENT] = gain = mean.input_gain * (1 + feedback * modulator) / (modulator + circuit.leak)
     gains[:, :, OF_DRIVE] = gain * mean.afferent_weight
     return gains

@@ -32,8 +32,9 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
     n_packets, (_, n_nodes, row_length) = len(circuit.afferent), pools.scale.shape
     n_slots, n_tap_slots = LANES * n_packets, LANES * len(readout.taps)
     root = np.sqrt(circuit.cortex.floor)
+    in_strip = LANES * np.ptp(circuit.cell_start, axis=-1)
     modulator = aligned_zeros(n_slots)
-    modulator[:] = root / (1 - root)
+    modulator[:] = root / (1 - np.tile(circuit.feedback, len(in_strip)).repeat(in_strip.ravel()) * root)
     turns, arrivals = aligned_zeros((2, len(bands), COUNTERS_PER_THREAD), np.int64)
     turns[:] = CLOSED
     return State(

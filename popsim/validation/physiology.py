@@ -177,19 +177,6 @@ def _cross_orientation(survey: Survey) -> Measurement:
     return Measurement(numbers(masked / alone), (Check(masked / alone, 0.2, 0.9, scale=0.05),))
 
 
-@STUDY.finding("headroom", "", "", "under 0.4")
-def _headroom(survey: Survey) -> Measurement:
-    """The largest u that a layer's mean unit heads for under the strongest plaid. It runs away at 1."""
-    record = {"signals": "current", "max_units": 1500, "end_ms": 220, "step_ms": 4}
-    z = (
-        survey.subject.record(survey.animal, Plaid(contrast=1, mask_contrast=1, duration_ms=120), **record)
-        .current[0]
-        .T
-    )
-    value = by_layer((z.semisaturation**2 + z.pool_weight * z**2).transpose("time", "unit")).max() / 6**2
-    return Measurement(numbers(value), (Check(value, high=0.4, scale=0.15),))
-
-
 @STUDY.finding("stability", "", "", "under 0.1")
 def _stability(survey: Survey) -> Measurement:
     """The worst layer's ripple (SD about its trend / mean, 250-400 ms) under the strongest plaid."""

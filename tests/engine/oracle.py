@@ -144,6 +144,7 @@ def integrate(population, seen, times_ms, interventions=()):
     k_other = {1: d[::-1], 2: 1, 0: 0}[wiring % 3]
     s, n, units = p["monocular_semisaturation"], len(layer), np.arange(len(layer))
     floor, direct = (p["semisaturation"] * BETA) ** 2, np.array([1, *of_layer["direct_share"][1:]])
+    feedback = of_layer["modulator_feedback"]
     lags = p["tau_monocular_pool_ms"] > 0
     # The mean units of the first two layers, at every unit's place
     mean = {
@@ -176,7 +177,9 @@ def integrate(population, seen, times_ms, interventions=()):
         passed = [r]
         for each in range(2):
             own = mean["afferent_weight"][each] * (direct[each] * r + (1 - direct[each]) * passed[-1])
-            passed.append(BETA * (1 + 1 / mean_a[each]) * np.maximum(gain[each] * own + current[each], 0))
+            passed.append(
+                BETA * (feedback[each] + 1 / mean_a[each]) * np.maximum(gain[each] * own + current[each], 0)
+            )
         field = np.maximum(feedforward, 0)
         z = p["afferent_weight"] * (direct[layer] * r + (1 - direct[layer]) * relayed)
         z = gain[layer, units] * (z + (layer > 0) * p["feedforward_weight"] * field) + current[layer, units]
@@ -185,7 +188,7 @@ def integrate(population, seen, times_ms, interventions=()):
         mean_u = mean["floor"] + mean["pool_weight"] * pooled[:2]
         mean_u += mean["surround_weight"] * (BETA * untuned_field) ** 2
         root, mean_root, v = np.sqrt(u), np.sqrt(mean_u), np.maximum(v, 0)
-        dv = (-v + BETA * z + v / (1 + a)) / p["tau_potential_ms"]
+        dv = (BETA * z - v * a / (1 + feedback[layer] * a)) / p["tau_potential_ms"]
         complex_slopes = (
             ((1 + s) * d * drive - conductance * m) / p["tau_monocular_ms"],
             (transient - slow) / p["tau_direction_ms"],
@@ -198,19 +201,22 @@ def integrate(population, seen, times_ms, interventions=()):
                 (p["interocular_weight"] * k_other * other - suppression) / p["tau_interocular_ms"],
                 (adapter - adapted) / p["tau_monocular_adaptation_ms"],
                 (pools @ (v**2 * u) - pooled) / of_layer["tau_pool_ms"][:, None],
-                (-mean_a + mean_root + mean_a * mean_root) / mean["tau_modulator_ms"],
+                (-mean_a + mean_root + feedback[:2, None] * mean_a * mean_root) / mean["tau_modulator_ms"],
                 (untuned - lagging) / np.where(lags, p["tau_monocular_pool_ms"], np.inf),
                 (size - binocular) / p["tau_binocular_adaptation_ms"],
                 (feedforward_matrix @ v - feedforward) / tau_field_ms[np.maximum(layer, 1)],
                 (untuned_matrix @ v - untuned_field) / tau_field_ms[1],
                 (np.array(passed)[layer, units] - relayed) / p["tau_relay_ms"],
-                (-a + root + a * root) / p["tau_modulator_ms"],
+                (-a + root + feedback[layer] * a * root) / p["tau_modulator_ms"],
                 np.where((v > 0) | (dv > 0), dv, 0),
             ]
         ).ravel()
 
     rest = np.zeros((29, n))
-    rest[19:21], rest[27] = (1 / (each**-0.5 - 1) for each in (mean["floor"], floor))
+    rest[19:21], rest[27] = (
+        1 / (mean["floor"] ** -0.5 - feedback[:2, None]),
+        1 / (floor**-0.5 - feedback[layer]),
+    )
     solution = solve_ivp(
         slopes, (0, times_ms[-1]), rest.ravel(), t_eval=times_ms, rtol=1e-6, atol=1e-8, max_step=2
     )

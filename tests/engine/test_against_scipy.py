@@ -64,6 +64,7 @@ def with_every_mechanism(preset, **settings):
     changes = {
         "cycles_per_sigma": 0,
         "beyond_edge": 0,
+        "modulator_feedback": 0.2,
         "tau_monocular_adaptation_ms": 60,
         "tau_binocular_adaptation_ms": 80,
         "tau_interocular_ms": popsim.Uniform(low=5, high=60),

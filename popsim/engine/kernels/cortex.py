@@ -98,10 +98,16 @@ def _add_feedforward(
 
 @compiled
 def _step_potential(
-    circuit: Circuit, state: State, slot: int, current: Vector, steps: Vector, sum_potential: bool
+    circuit: Circuit,
+    state: State,
+    slot: int,
+    current: Vector,
+    steps: Vector,
+    feedback: Vector,
+    sum_potential: bool,
 ) -> None:
     v, a = load_at(state.potential, slot), load_at(state.modulator, slot)
-    boost, leak = 1.0 + a, a + circuit.leak
+    boost, leak = 1.0 + feedback * a, a + circuit.leak
     change = (boost * current - leak * v) / (boost * steps + 0.5 * leak)
     store_at(state.potential, slot, rectified(v + change))
     if sum_potential:
@@ -115,6 +121,7 @@ def _step_units(
     starts: NDArray,
     roots: NDArray,
     currents: NDArray,
+    feedback: Vector,
     alike: bool,
     sum_potential: bool,
 ) -> Vector:
@@ -126,17 +133,21 @@ def _step_units(
     lead = min(_LEAD * LANES, end - first)
     for slot in range(first, first + lead, LANES):
         steps = load_at(units.modulator_steps, first if alike else slot)
-        largest = maximum(largest, step_modulator(state.modulator, slot, load_at(roots, slot - first), steps))
+        largest = maximum(
+            largest, step_modulator(state.modulator, slot, load_at(roots, slot - first), steps, feedback)
+        )
     for packet in range(starts[0] + _LEAD, starts[-1]):
         slot = packet * LANES
         steps = load_at(units.modulator_steps, first if alike else slot)
-        largest = maximum(largest, step_modulator(state.modulator, slot, load_at(roots, slot - first), steps))
+        largest = maximum(
+            largest, step_modulator(state.modulator, slot, load_at(roots, slot - first), steps, feedback)
+        )
         slot -= _LEAD * LANES
         steps = load_at(units.potential_steps, first if alike else slot)
-        _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, sum_potential)
+        _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, feedback, sum_potential)
     for slot in range(end - lead, end, LANES):
         steps = load_at(units.potential_steps, first if alike else slot)
-        _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, sum_potential)
+        _step_potential(circuit, state, slot, load_at(currents, slot - first), steps, feedback, sum_potential)
     return largest
 
 
@@ -209,12 +220,15 @@ def advance_cortex(
         for at in range(0, end - first, LANES):
             store_at(sums, at, load_at(sums, at) + load_at(currents, at))
 
+    feedback = splat(circuit.feedback[layer])
     if not circuit.alike:
-        largest = _step_units(circuit, state, starts, band.roots, currents, False, readout.sum_potential)
+        largest = _step_units(
+            circuit, state, starts, band.roots, currents, feedback, False, readout.sum_potential
+        )
     elif readout.sum_potential:
-        largest = _step_units(circuit, state, starts, band.roots, currents, True, True)
+        largest = _step_units(circuit, state, starts, band.roots, currents, feedback, True, True)
     else:
-        largest = _step_units(circuit, state, starts, band.roots, currents, True, False)
+        largest = _step_units(circuit, state, starts, band.roots, currents, feedback, True, False)
     feeds_forward = circuit.feeds_forward and layer < N_LAYERS - 1
     _deposit(units, state.potential, starts, band.energies, feeds_forward, band.deposits[pad * CHANNELS :])
     return all_below(largest, RUNAWAY)

@@ -20,8 +20,8 @@ def at_units(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
 
 
 @compiled
-def step_modulator(modulator: NDArray, slot: int, root: Vector, steps: Vector) -> Vector:
-    a, leak = load_at(modulator, slot), 1.0 - root
+def step_modulator(modulator: NDArray, slot: int, root: Vector, steps: Vector, feedback: Vector) -> Vector:
+    a, leak = load_at(modulator, slot), 1.0 - feedback * root
     # The floor keeps a runaway growing, where the trapezoid would change its sign.
     a = a + (root - a * leak) / maximum(steps + 0.5 * leak, 0.05)
     store_at(modulator, slot, a)

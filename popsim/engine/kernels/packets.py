@@ -118,6 +118,7 @@ class Circuit(NamedTuple):
     relayed: bool
     surrounded: bool
     alike: bool  # whether a layer's units share their pool weight and time constants, so one packet's will do
+    feedback: NDArray  # (layer,): the modulator's on itself
     leak: np.float32  # 1 - the recurrent weight
     feeds_forward: bool
 

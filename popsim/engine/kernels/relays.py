@@ -33,7 +33,7 @@ from popsim.engine.kernels.simd import (
 from popsim.engine.kernels.treatments import effect_at
 
 # The units report a runaway. Until they do, their stand-in must stay finite.
-_LARGEST_ROOT = 0.999
+_LARGEST_FEEDBACK = 0.999
 
 
 @compiled
@@ -41,7 +41,8 @@ def advance_gains(circuit: Circuit, fields: NDArray, gains: NDArray, band: Band)
     """Step the mean units' modulators at the band's nodes. Lanes of other channels idle."""
     mean = circuit.relays
     for layer in range(N_LAYERS - 1):
-        pool, before, own = fields[layer], fields[0], gains[layer]
+        pool, before, own, feedback = fields[layer], fields[0], gains[layer], splat(circuit.feedback[layer])
+        largest_root = _LARGEST_FEEDBACK / feedback
         for at in range(band.first_row * pool.shape[1], (band.end_row + 1) * pool.shape[1], LANES):
             surround = load_at(before, at + 1)
             u = (
@@ -49,9 +50,9 @@ def advance_gains(circuit: Circuit, fields: NDArray, gains: NDArray, band: Band)
                 + load_at(mean.surround_weight[layer], at) * surround * surround
             )
             u = u + load_at(mean.pool_weight[layer], at) * maximum(load_at(pool, at), 0.0)
-            root = minimum(sqrt(u), _LARGEST_ROOT)
-            a = step_modulator(own[MODULATOR], at, root, load_at(mean.modulator_steps[layer], at))
-            gain = mean.input_gain * (1.0 + a) / (a + circuit.leak)
+            root = minimum(sqrt(u), largest_root)
+            a = step_modulator(own[MODULATOR], at, root, load_at(mean.modulator_steps[layer], at), feedback)
+            gain = mean.input_gain * (1.0 + feedback * a) / (a + circuit.leak)
             store_at(own[OF_CURRENT], at, gain)
             store_at(own[OF_DRIVE], at, gain * load_at(mean.afferent_weight[layer], at))
 
