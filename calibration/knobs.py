@@ -18,9 +18,9 @@ class Knob(NamedTuple):
 def _exponent(table: str, reason: str = "") -> Knob:
     return Knob(
         f"{table}.exponent.mean",
-        1.2,
+        1.6,
         4,
-        f"from nearly linear to Georgeson & Sengpiel's 2.7 and beyond{reason}",
+        f"about the 2 of Truchard et al. and the 2.7 of Georgeson & Sengpiel{reason}",
     )
 
 
@@ -32,38 +32,31 @@ _FADING = [
         "parameters.tau_transient_ms", 10, 100, "puts the best temporal frequency between about 2 and 16 Hz"
     ),
 ]
-_SUBUNITS = Knob(
-    "parameters.subunit_coherence.high",
-    0.2,
-    1,
-    "some complex cells are tuned to phase disparity, and some not",
-)
 
 KNOBS = {
     "macaque": [
         Knob(
-            "parameters.latency_ms",
-            20,
-            35,
-            "from the 20 ms of Sit et al. (2009) to the recorded half-maximum time",
+            "parameters.latency_ms", 20, 35, "from the 20 ms of Sit et al. to the recorded half-maximum time"
         ),
+        Knob("parameters.tau_rise_ms", 2, 20, "the retina follows flicker up to some tens of Hz"),
         *_FADING,
         Knob(
             "parameters.tau_monocular_ms",
-            1,
-            15,
-            "a membrane of 5 to 100 ms, at the semi-saturation's conductance",
+            0.4,
+            6,
+            "a membrane of 3 to 50 ms, at the semi-saturation's conductance",
         ),
-        Knob("parameters.tau_monocular_pool_ms", 1, 100, "gain control acts within a fixation"),
+        Knob("parameters.tau_monocular_pool_ms", 2, 100, "gain control acts within a fixation"),
         Knob(
             "parameters.monocular_semisaturation.median",
             0.04,
             0.6,
             "between magnocellular and parvocellular cells",
         ),
+        Knob("parameters.surround_ratio", 0.8, 5, "the thalamic pool is about as wide as a field, or wider"),
         Knob("parameters.interocular_weight", 0.05, 0.8, "the other eye counts for less than the own"),
         Knob(
-            "parameters.tau_interocular_ms", 2, 100, "facilitation fades within about 100 ms (Mitchell 1.3.3)"
+            "parameters.tau_interocular_ms", 3, 120, "facilitation fades within about 100 ms (Mitchell 1.3.3)"
         ),
         Knob(
             "parameters.monocular_adaptation",
@@ -80,36 +73,37 @@ KNOBS = {
             "from mostly tuned-excitatory cells to nearly all phases alike",
         ),
         Knob(
-            "parameters.dominance_scatter", 0.2, 0.8, "neighbours' eye weights differ by a factor of 1.5 to 5"
+            "parameters.dominance_scatter",
+            0.15,
+            0.8,
+            "neighbours' eye weights differ by a factor of 1.3 to 5",
         ),
-        Knob(
-            "parameters.dominance_strength",
-            0.03,
-            0.5,
-            "the stripes are mixed on the way out of the granular layer",
-        ),
+        Knob("infragranular.dominance_scatter", 0.1, 0.8, f"the same; {_MITCHELL}"),
         Knob("granular.dominance_strength", 0.4, 2, "mid-stripe, one eye weighs 2 to 50 times the other"),
         Knob("parameters.semisaturation.median", 0.4, 2.5, "a resting membrane of 4 to 22 ms"),
-        Knob("supragranular.semisaturation.median", 0.4, 2.5, "the same; this layer's response rises later"),
-        Knob("parameters.tau_modulator_ms", 1.5, 25, _SYNAPSE),
+        Knob("parameters.tau_modulator_ms", 2, 50, "from fast inhibition to slow"),
         Knob("parameters.tau_pool_ms", 2, 100, "gain control acts within a fixation"),
         Knob("granular.afferent_weight", 1, 15, _STRENGTH),
         Knob("supragranular.afferent_weight", 0.1, 3, _STRENGTH),
-        Knob("infragranular.afferent_weight", 0.3, 6, _STRENGTH),
+        Knob("infragranular.afferent_weight", 0.3, 8, _STRENGTH),
         Knob("granular.pool_weight", 0.03, 2, f"sets the layer's highest rate; {_MITCHELL}"),
-        Knob("infragranular.pool_weight", 0.2, 6, f"sets the layer's highest rate; {_MITCHELL}"),
+        Knob("supragranular.pool_weight", 0.1, 6, "the same"),
+        Knob("infragranular.pool_weight", 0.1, 6, "the same"),
         Knob("granular.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
-        Knob("parameters.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
-        Knob("supragranular.feedforward_weight", 0.05, 3, "at most about as much input as the unit's own"),
-        Knob("infragranular.feedforward_weight", 0.05, 3, "at most about as much input as the unit's own"),
+        Knob("parameters.surround_weight.high", 0.5, 100, "the same, for the two later layers"),
+        Knob(
+            "supragranular.feedforward_weight",
+            0.03,
+            3,
+            "from next to none to as much as the unit's own input",
+        ),
         Knob(
             "parameters.feedforward_sigma_mm",
-            1.2,
+            1,
             2.8,
-            "Sit et al.'s second stage sums over 2.0 mm, and pools over 2.8",
+            "Sit et al.'s stages sum over 1 and 2 mm, and pool over up to 2.8",
         ),
-        Knob("parameters.tau_feedforward_ms", 1, 20, _SYNAPSE),
-        Knob("parameters.tau_relay_ms", 3, 25, _SYNAPSE),
+        Knob("parameters.tau_relay_ms", 3, 30, _SYNAPSE),
         Knob(
             "infragranular.direct_share",
             0.1,
@@ -148,7 +142,6 @@ KNOBS = {
             "parameters.binocular_adaptation", 0.03, 3, "about their 0.096, which no normalization followed"
         ),
         Knob("parameters.tau_binocular_adaptation_ms", 3000, 60_000, "seconds to tens of seconds"),
-        _SUBUNITS,
         Knob(
             "parameters.dominance_scatter.median",
             0.1,

@@ -13,22 +13,24 @@ from popsim.io.specs import with_changes
 from popsim.population import PopulationSpec
 from popsim.validation import physiology
 from popsim.validation.catalogue import FINDINGS, STUDIES, Laboratory
-from popsim.validation.finding import Measurement
+from popsim.validation.finding import FOUR_PAPERS, Measurement
 from popsim.validation.protocol import Subject
 
 _UNMEASURABLE, _FARTHEST = -10.0, 30.0
 _HOLD_OUT_SEED = 0
-# A preset must not give up plain physiology for a finding. And the recordings' offset response and early
-# saturation work against the last four findings, which would otherwise pull the rest off their ranges.
-_WEIGHTS = dict.fromkeys(["vsdi-size", *physiology.STUDY.findings], 1.5) | dict.fromkeys(
-    ["vsdi-offset", "dye-offset", "summation-code", "facilitation-duration"], 0.3
-)
+_LONGEST_STEP_MS = {"macaque": 2.5, "cat": 4.0}
+# A preset must not give up plain physiology for a finding. The four papers come next.
+_WEIGHTS = {
+    **{each.id: 2.0 if each.origin == FOUR_PAPERS else 1.3 for each in FINDINGS},
+    **dict.fromkeys(["vsdi-size", "suppression-spread", *physiology.STUDY.findings], 2.5),
+}
 
 
 class Margins(NamedTuple):
-    """How far inside its range each check lies, and how much it counts."""
+    """How far inside its range each check lies, the finding that it belongs to, and each finding's weight."""
 
     values: NDArray
+    finding: NDArray
     weights: NDArray
 
 
@@ -56,10 +58,9 @@ class Objective:
         return {knob.key: float(value) for knob, value in zip(self.knobs, np.exp(log_values), strict=True)}
 
     def measure(self, log_values: NDArray, seed: int, coarse: bool) -> list[tuple[str, Measurement]]:
-        """If `coarse`, with a quarter of the units, and the longest step and the widest grid that will do."""
+        """If `coarse`, with a quarter of the units, and a long step and a wide grid."""
         recipe = PopulationSpec(preset="uniform", **with_changes(self.tables, self.changes(log_values)))
-        shared = self.tables["parameters"]
-        dt_ms, grid_mm = 2 * shared["tau_potential_ms"], shared["pool_sigma_mm"]
+        dt_ms, grid_mm = _LONGEST_STEP_MS[self.species], self.tables["parameters"]["pool_sigma_mm"]
         engine = popsim.Engine(
             dt_ms=dt_ms if coarse else dt_ms / 2, grid_mm=grid_mm if coarse else None, threads=1
         )
@@ -73,12 +74,10 @@ class Objective:
                 rows = self.measure(log_values, seed, coarse)
         except (popsim.DivergenceError, ValueError):
             return None
-        values, weights = [], []
-        for name, row in rows:
-            checks = row.guides or row.checks
-            values += [check.margin for check in checks]
-            # A finding with many numbers counts for more than one with a single number, but not by much.
-            weights += [_WEIGHTS.get(name, 1) / len(checks) ** 0.25] * len(checks)
+        checks = [(number, each) for number, (_, row) in enumerate(rows) for each in row.guides or row.checks]
+        values = np.nan_to_num([each.margin for _, each in checks], nan=_UNMEASURABLE)
         return Margins(
-            np.nan_to_num(values, nan=_UNMEASURABLE).clip(-_FARTHEST, _FARTHEST), np.array(weights)
+            values.clip(-_FARTHEST, _FARTHEST),
+            np.array([number for number, _ in checks]),
+            np.array([_WEIGHTS[name] for name, _ in rows]),
         )

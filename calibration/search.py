@@ -2,7 +2,8 @@
 
 The margins are smooth where their penalty is not, so it is they that are linearized. SciPy then minimizes the
 penalty of that cheap model, at several dampings, and the best true result is kept. A Jacobian is dear, so
-each serves several steps. Slopes come from one coarse sheet. To polish, fine sheets correct its margins.
+every trial updates it (Broyden's method), and it serves many steps. Slopes come from one coarse sheet. To
+polish, fine sheets correct its margins.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,12 +19,13 @@ from scipy.optimize import least_squares
 from calibration.objective import Margins, Objective
 
 # A check pulls until it is this far inside its range, so that it passes on other seeds too.
-_WANTED_MARGIN, _SOFTNESS = 0.3, 0.15
+_WANTED_MARGIN, _SOFTNESS = 0.22, 0.08
 # In shares of each knob's range, on a log scale
 _DIFFERENCE, _SCATTER, _KEEP_OFF = 0.015, 0.12, 0.05
-_DAMPINGS = (1.5, 4.0, 10.0, 25.0)
-_STEPS_PER_JACOBIAN = 3
-_PULL_TO_MIDDLE, _PUSH_FROM_BOUNDS = 0.15, 6.0
+_DAMPING, _MOST_DAMPING = 12.0, 120.0
+_STEPS_PER_JACOBIAN = 12
+_CLEAR_MISS = 0.3  # the shortfall beyond which a finding pulls less and less
+_PULL_TO_MIDDLE, _PUSH_FROM_BOUNDS = 0.2, 12.0
 _JUMP = 5.0  # a margin that changes by more in one difference has become unmeasurable, and has no slope
 
 
@@ -47,10 +49,12 @@ class Search:
     def _residuals(self, point: NDArray, margins: Margins) -> NDArray:
         short = _SOFTNESS * np.logaddexp(0, (_WANTED_MARGIN - margins.values - self.correction) / _SOFTNESS)
         place = (point - self.low) / self.span - 0.5
-        # Far misses hardly pull, so that one finding that cannot be met does not wreck the others.
+        # The cost nearly counts the findings that fail, so that one that cannot be met does not wreck others.
+        squares = np.bincount(margins.finding, (short / _CLEAR_MISS) ** 2) + 1e-12
+        counted = np.sqrt(margins.weights * np.log1p(np.log1p(squares)) / squares)
         return np.concatenate(
             [
-                margins.weights * np.sqrt(np.log1p(2 * short**2 / (1 + short / 2))),
+                counted[margins.finding] * short / _CLEAR_MISS,
                 _PULL_TO_MIDDLE * place,
                 _PUSH_FROM_BOUNDS * np.maximum(abs(place) - 0.5 + _KEEP_OFF, 0),
             ]
@@ -87,12 +91,26 @@ class Search:
         if best.margins is None:
             raise SystemExit("the circuit runs away, or cannot be measured, at the starting point")
         jacobian = np.transpose(list(self._slopes(best.point, best.margins)))
+        damping = _DAMPING
         for _ in range(_STEPS_PER_JACOBIAN):
-            trials = self.tried([self._step(best, jacobian, damping) for damping in _DAMPINGS])
-            if (better := min(trials, key=lambda trial: trial.cost)).cost >= best.cost:
+            trials = self.tried([self._step(best, jacobian, damping * factor) for factor in (0.6, 1.6)])
+            for trial in trials:
+                jacobian += self._surprise(jacobian, best, trial)
+            better = min(trials, key=lambda trial: trial.cost)
+            best, damping = (better, damping / 1.4) if better.cost < best.cost else (best, damping * 1.5)
+            if damping > _MOST_DAMPING:
                 break
-            best = better
         return best
+
+    def _surprise(self, jacobian: NDArray, start: Trial, end: Trial) -> NDArray | float:
+        """Broyden's update, weakened for a step so short that the measures' graininess would rule it."""
+        if start.margins is None or end.margins is None:
+            return 0.0
+        step = (end.point - start.point) / self.span
+        missed = end.margins.values - start.margins.values - jacobian @ (end.point - start.point)
+        return np.outer(np.where(abs(missed) < _JUMP, missed, 0), step / self.span) / (
+            step @ step + _DIFFERENCE**2
+        )
 
     def _slopes(self, point: NDArray, margins: Margins) -> Iterator[NDArray]:
         shifts = _DIFFERENCE * self.span * np.where(point > self.low + self.span / 2, -1, 1)
@@ -101,11 +119,11 @@ class Search:
             yield np.where(abs(change) < _JUMP, change, 0) / shift
 
     def _step(self, start: Trial, jacobian: NDArray, damping: float) -> NDArray:
-        assert start.margins is not None
-        values, weights = start.margins
+        margins = start.margins
+        assert margins is not None
 
         def model(point: NDArray) -> NDArray:
-            predicted = Margins(values + jacobian @ (point - start.point), weights)
+            predicted = margins._replace(values=margins.values + jacobian @ (point - start.point))
             return np.concatenate(
                 [self._residuals(point, predicted), damping * (point - start.point) / self.span]
             )

@@ -62,6 +62,8 @@ def drive_gain(units: Units, eye: str, dt_ms: float) -> NDArray:
 
 def _weighted_rate(units: Units, eye: str, dt_ms: float) -> NDArray:
     gain = eye_weight(units, eye) * dt_ms / units["tau_monocular_ms"]
+    if units["tau_rise_ms"].any():
+        gain = gain * _rising(units, dt_ms).direct
     if (transience := _transience(units)).any():
         gain = gain * _filter(units["tau_transient_ms"], -transience, dt_ms).direct
     return gain if "monocular" in units.sheet.disable else gain * (1 + units["monocular_semisaturation"])
@@ -82,6 +84,12 @@ def _filter(tau_ms: NDArray, factor: NDArray, dt_ms: float) -> _Filter:
     return _Filter(direct, decay, factor * rate * (1 - rate / 2) / direct)
 
 
+def _rising(units: Units, dt_ms: float) -> _Filter:
+    lag = _lag(units["tau_rise_ms"].astype(float) * ("monocular" not in units.sheet.disable), dt_ms)
+    direct, decay = (1 - lag.mean).astype(np.float32), lag.decay.astype(np.float32)
+    return _Filter(direct, decay, (1 - direct) * (1 - decay) / direct)
+
+
 def _transience(units: Units) -> NDArray:
     return units["transience"] * ("adaptation" not in units.sheet.disable)
 
@@ -95,7 +103,13 @@ def afferent_weight(units: Units) -> NDArray:
 def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> Circuit:
     """`directed` says whether any condition is seen through Gabor fields."""
     subunits = (units["subunit_coherence"] < 1) | (units["subunit_cancellation"] < 1)
-    parts = _transience(units), units["tau_monocular_pool_ms"], units["adaptation_tuning"], subunits
+    parts = (
+        _transience(units),
+        units["tau_rise_ms"],
+        units["tau_monocular_pool_ms"],
+        units["adaptation_tuning"],
+        subunits,
+    )
     refined = any(each.any() for each in parts)
     filters, afferent, refinements = (
         aligned_zeros(layout.n_packets, kind) for kind in (FILTERS, AFFERENT, REFINEMENTS)
@@ -151,7 +165,10 @@ def _filters(units: Units, dt_ms: float) -> Coefficients:
         _filter(units["tau_transient_ms"], -_transience(units), dt_ms),
         direction_filter(units, dt_ms),
     )
+    rising = _rising(units, dt_ms)
     return {
+        "rising_decay": rising.decay,
+        "rising_share": rising.of_sum,
         "fading_decay": fading.decay,
         "fading_share": -fading.of_sum,
         "direction_decay": turning.decay,

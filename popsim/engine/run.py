@@ -34,7 +34,7 @@ Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, an
 Report = Callable[[float], None]  # the share of the work that is done
 
 BANK_BYTES = 160 * 2**20
-CONDITION_BYTES = 188  # per slot, for each condition that is under way
+CONDITION_BYTES = 204  # per slot, for each condition that is under way
 _PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
 _MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way
 _PACKET_STEPS_PER_CALL = 8_000_000  # about a quarter of a second between looks at Ctrl-C

@@ -73,6 +73,7 @@ def _facilitation_transient(probes: ProbeExperiment) -> Measurement:
     "Mitchell 1.3.3",
     "115, 80 ms",
     "same order; each within 40 ms; at most half outlast the window",
+    calibrated=False,
 )
 def _facilitation_duration(probes: ProbeExperiment) -> Measurement:
     """Median time from the peak of facilitation to its end at contrasts 0.22 and 0.9, and the share of
@@ -111,7 +112,9 @@ def _asymmetry(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), tuple(exceeds(value, 0, 0.01) for value in values))
 
 
-@STUDY.finding("asymmetry-dominance", "Mitchell 2.3.3", "0.46", "0.3 or more; positive slope")
+@STUDY.finding(
+    "asymmetry-dominance", "Mitchell 2.3.3", "0.46", "0.3 or more; positive slope", calibrated=False
+)
 def _asymmetry_dominance(probes: ProbeExperiment) -> Measurement:
     """R2 of response asymmetry on absolute dominance, across sites."""
     line = linregress(abs(probes.dominance), binocular.response_asymmetry(probes.means))
@@ -119,7 +122,7 @@ def _asymmetry_dominance(probes: ProbeExperiment) -> Measurement:
     return Measurement(f"{line.rvalue**2:.2f}; slope {line.slope:.2f}", checks)
 
 
-@STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max")
+@STUDY.finding("dominance-parameter", "Mitchell 2.3.4", "r_max", "r_max", calibrated=False)
 def _dominance_parameter(probes: ProbeExperiment) -> Measurement:
     """Mean adjusted R2 when one parameter turns the dominant eye's curve into the other's."""
     dominant, other = (probes.curves.sel(eye=eye, drop=True) for eye in ("dominant", "non-dominant"))
@@ -132,14 +135,20 @@ def _dominance_parameter(probes: ProbeExperiment) -> Measurement:
     return Measurement(text, greatest(r2, "r_max", 0.005))
 
 
-@STUDY.finding("model-ranking", "Mitchell 2.3.5", "normalization > quadratic > average and sum", "same order")
+@STUDY.finding(
+    "model-ranking",
+    "Mitchell 2.3.5",
+    "normalization > quadratic > average and sum",
+    "same order",
+    calibrated=False,
+)
 def _model_ranking(probes: ProbeExperiment) -> Measurement:
     """Mean adjusted R2 of the normalization, quadratic, average and sum rules."""
     first, second, *rest = values = [probes.weighted_fits[rule].adjusted_r2.mean().item() for rule in RULES]
     return Measurement(numbers(values, 3), (exceeds(first, second, 0.02), exceeds(second, max(rest), 0.02)))
 
 
-@STUDY.finding("dominance-helps", "Mitchell Table 2", "lower for all four models", "same")
+@STUDY.finding("dominance-helps", "Mitchell Table 2", "lower for all four models", "same", calibrated=False)
 def _dominance_helps(probes: ProbeExperiment) -> Measurement:
     """Mean change in the same four rules' AICc when they are given the dominance weight."""
     changes = [

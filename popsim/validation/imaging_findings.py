@@ -98,7 +98,7 @@ def _invariance(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 3), (Check(value, high=1.15, scale=0.05),))
 
 
-@STUDY.finding("vsdi-contrast", "Sit Fig. 1F", "0.98", "0.97 or more")
+@STUDY.finding("vsdi-contrast", "Sit Fig. 1F", "0.98", "0.97 or more", calibrated=False)
 def _contrast(imaging: ImagingExperiment) -> Measurement:
     """R2 of a Naka-Rushton curve fitted to the peak response at the centre."""
     value = fit(centre(imaging.peak), "naka-rushton").r2.item()
@@ -132,7 +132,7 @@ def _wave(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 1, "ms"), (Check(value, 3, 10, scale=1.5),))
 
 
-@STUDY.finding("vsdi-offset", "Sit Fig. 4", "not significant", "0 to 8 ms")
+@STUDY.finding("vsdi-offset", "Sit Fig. 4", "not significant", "0 to 8 ms", calibrated=False)
 def _offset(imaging: ImagingExperiment) -> Measurement:
     """Range of the falling t10 over all contrasts and distances."""
     value = np.ptp(imaging.edges.t10_ms.sel(edge="falling").values)
@@ -172,7 +172,7 @@ def _dye_onset(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 1, "ms"), (between(value, 20, 32),))
 
 
-@STUDY.finding("dye-offset", "Sit Fig. 4", "65 ms", "50 to 80")
+@STUDY.finding("dye-offset", "Sit Fig. 4", "65 ms", "50 to 80", calibrated=False)
 def _dye_offset(imaging: ImagingExperiment) -> Measurement:
     """Falling t10 at the centre: the mean at 6% and at full contrast."""
     value = np.mean(imaging.edges.t10_ms.sel(edge="falling", distance_mm=0.25, contrast=[0.06, 1]).values)

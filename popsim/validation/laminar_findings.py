@@ -101,7 +101,7 @@ def _layer_summation(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), greatest(values, "granular", 0.015))
 
 
-@STUDY.finding("summation-imbalance", "Mitchell 3.3.4", "higher", "same")
+@STUDY.finding("summation-imbalance", "Mitchell 3.3.4", "higher", "same", calibrated=False)
 def _summation_imbalance(probes: ProbeExperiment) -> Measurement:
     """Summation of unequal and of equal contrasts."""
     index = binocular.summation_index(probes.means)
@@ -109,7 +109,9 @@ def _summation_imbalance(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), falling(values, 0.02))
 
 
-@STUDY.finding("summation-code", "Mitchell 3.3.5", "-0.51, -0.27", "both negative; the first stronger")
+@STUDY.finding(
+    "summation-code", "Mitchell 3.3.5", "-0.51, -0.27", "both negative; the first stronger", calibrated=False
+)
 def _summation_code(probes: ProbeExperiment) -> Measurement:
     """Mean rank correlation of summation with a falling interocular difference, and with a rising sum."""
     rho = binocular.summation_correlations(probes.means).mean()
@@ -139,7 +141,7 @@ def _peak_time(probes: ProbeExperiment) -> Measurement:
     0.055 to 0.45, and the share of each layer's responses that have no peak there."""
     # The thesis stops at a total contrast of 1.
     both = contrast_responses(probes.evoked).sel(eye="both", contrast=slice(0.01, 0.5))
-    times = dynamics.time_to_peak(both)
+    times = dynamics.time_to_peak(both, standard_error=0)
     # Without the sites that are still rising, the mean would be of the fast ones alone.
     layers = times.groupby("site_layer").mean(skipna=False).sel(site_layer=list(LAYERS))
     means = layers.transpose("site_layer", "contrast").values

@@ -127,7 +127,7 @@ def _lasting_sink(survey: Survey) -> Measurement:
     return Measurement(numbers(value), (Check(value, low=0.15, scale=0.1),))
 
 
-@STUDY.finding("own-input", "", "", "over 0.5")
+@STUDY.finding("own-input", "", "", "over 0.7")
 def _own_input(survey: Survey) -> Measurement:
     """Share of a cell's input under a full-field grating that comes from its own field, by layer."""
     sheet, record = (
@@ -142,7 +142,7 @@ def _own_input(survey: Survey) -> Measurement:
         for each in (cut, sheet)
     )
     values = 1 - rest / whole
-    return Measurement(numbers(values), tuple(Check(value, low=0.5, scale=0.1) for value in values))
+    return Measurement(numbers(values), tuple(Check(value, low=0.7, scale=0.08) for value in values))
 
 
 @STUDY.finding("faint-mask", "", "", "under 0.05")

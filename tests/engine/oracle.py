@@ -145,7 +145,7 @@ def integrate(population, seen, times_ms, interventions=()):
     s, n, units = p["monocular_semisaturation"], len(layer), np.arange(len(layer))
     floor, direct = (p["semisaturation"] * BETA) ** 2, np.array([1, *of_layer["direct_share"][1:]])
     feedback = of_layer["modulator_feedback"]
-    lags = p["tau_monocular_pool_ms"] > 0
+    lags, rises = p["tau_monocular_pool_ms"] > 0, p["tau_rise_ms"] > 0
     # The mean units of the first two layers, at every unit's place
     mean = {
         name: pools[:2] @ p[name]
@@ -153,12 +153,13 @@ def integrate(population, seen, times_ms, interventions=()):
     } | {"floor": pools[:2] @ floor}
 
     def slopes(t, flat):
-        state = flat.reshape(29, n)
-        m, slow, fading = (state[at : at + 2] + 1j * state[at + 2 : at + 4] for at in (0, 4, 8))
-        suppression, adapted, pooled, mean_a = state[12:14], state[14:16], state[16:19], state[19:21]
-        lagging, (binocular, feedforward, untuned_field, relayed, a, v) = state[21:23], state[23:]
+        state = flat.reshape(33, n)
+        m, slow, fading, risen = (state[at : at + 2] + 1j * state[at + 2 : at + 4] for at in (0, 4, 8, 12))
+        suppression, adapted, pooled, mean_a = state[16:18], state[18:20], state[20:23], state[23:25]
+        lagging, (binocular, feedforward, untuned_field, relayed, a, v) = state[25:27], state[27:]
         linear, untuned = (eye_gain * each for each in seen(t - p["latency_ms"]))
-        transient = linear - p["transience"] * fading
+        smooth = np.where(rises, risen, linear)
+        transient = smooth - p["transience"] * fading
         drive = transient + (np.exp(1j * turn) - 1) * slow
         own_pool = np.where(lags, lagging, untuned)
         conductance = s + k * own_pool + suppression + p["monocular_adaptation"] * adapted
@@ -192,7 +193,8 @@ def integrate(population, seen, times_ms, interventions=()):
         complex_slopes = (
             ((1 + s) * d * drive - conductance * m) / p["tau_monocular_ms"],
             (transient - slow) / p["tau_direction_ms"],
-            (linear - fading) / p["tau_transient_ms"],
+            (smooth - fading) / p["tau_transient_ms"],
+            (linear - risen) / np.where(rises, p["tau_rise_ms"], np.inf),
         )
         tau_field_ms = of_layer["tau_feedforward_ms"]
         return np.vstack(
@@ -212,14 +214,14 @@ def integrate(population, seen, times_ms, interventions=()):
             ]
         ).ravel()
 
-    rest = np.zeros((29, n))
-    rest[19:21], rest[27] = (
+    rest = np.zeros((33, n))
+    rest[23:25], rest[31] = (
         1 / (mean["floor"] ** -0.5 - feedback[:2, None]),
         1 / (floor**-0.5 - feedback[layer]),
     )
     solution = solve_ivp(
         slopes, (0, times_ms[-1]), rest.ravel(), t_eval=times_ms, rtol=1e-6, atol=1e-8, max_step=2
     )
-    v = solution.y.reshape(29, n, -1)[-1]
+    v = solution.y.reshape(33, n, -1)[-1]
     free = p["gain_hz"][:, None] * np.maximum(v, 0) ** p["exponent"][:, None]
     return v, p["baseline_hz"][:, None] + free / (1 + free * p["refractory_ms"][:, None] / 1000)

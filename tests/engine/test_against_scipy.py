@@ -69,6 +69,7 @@ def with_every_mechanism(preset, **settings):
         "tau_binocular_adaptation_ms": 80,
         "tau_interocular_ms": popsim.Uniform(low=5, high=60),
         "tau_monocular_pool_ms": popsim.Uniform(low=3, high=40),
+        "tau_rise_ms": popsim.Uniform(low=2, high=15),
         "tau_transient_ms": popsim.Uniform(low=10, high=60),
         "pool_weight": popsim.Uniform(low=0.5, high=1.5),
     } | dict.fromkeys(

@@ -36,8 +36,18 @@ def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
 
 
 # Each filter keeps a decaying sum of its input, and adds a multiple of that sum to the input.
-FILTERS = _packet("fading_decay", "fading_share", "direction_decay", "cos", "sin")
-FILTER_STATE = _packet("fading_real", "fading_imaginary", "slow_real", "slow_imaginary", "pool")
+FILTERS = _packet(
+    "rising_decay", "rising_share", "fading_decay", "fading_share", "direction_decay", "cos", "sin"
+)
+FILTER_STATE = _packet(
+    "rising_real",
+    "rising_imaginary",
+    "fading_real",
+    "fading_imaginary",
+    "slow_real",
+    "slow_imaginary",
+    "pool",
+)
 _EYE = _packet("own_pool", "other_now", "other_lagging")
 _OWN_ADAPTATION = _packet("by_drive", "less_pool")
 # What the released equations lack is kept apart, so that they need not carry it through the cache.
@@ -113,7 +123,7 @@ class Circuit(NamedTuple):
     refinements: NDArray  # (packet,)
     cortex: Cortex
     relays: Relays
-    refined: bool  # whether any unit has a transient, a lagging pool, tuned adaptation or subunits
+    refined: bool  # whether any unit has a filtered drive, a lagging pool, tuned adaptation or subunits
     saturates: bool  # whether any unit's interocular suppression does
     relayed: bool
     surrounded: bool

@@ -118,9 +118,14 @@ def _filter(
 ) -> bool:
     """Filter the drive in time, and leave its former size in ENERGY. Returns whether `saved` is as it was.
 
-    The `flags` say whether that size is needed, and whether each part is still to be summed, from two rows.
+    The `flags` are `Circuit.refined`, and whether each part is still to be summed, from two rows.
     """
-    (group, slot, first_signal), (sized, few), signals, start = rows, flags, inputs.signals, inputs.row_start
+    (group, slot, first_signal), (refined, few), signals, start = (
+        rows,
+        flags,
+        inputs.signals,
+        inputs.row_start,
+    )
     # Fields without a frequency have their preferred direction in their weights.
     turning = splat(inputs.mixing == DIRECTED)
     weights = (
@@ -136,6 +141,8 @@ def _filter(
         load(saved.slow_real),
         load(saved.slow_imaginary),
     )
+    rising_decay, rising_share = load(unit.rising_decay), load(unit.rising_share)
+    risen_real, risen_imaginary = load(saved.rising_real), load(saved.rising_imaginary)
     if few:
         first, middle, end = start[group + REAL], start[group + IMAGINARY], start[group + POOL]
         a, b = (
@@ -153,14 +160,25 @@ def _filter(
             imaginary = _term(c, signals, step) + _term(d, signals, step)
         else:
             real, imaginary = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
-        if sized:
+        if refined:
             store_at(sums, at + ENERGY * LANES, sqrt(real * real + imaginary * imaginary))
+            real, risen_real = real + rising_share * risen_real, real + rising_decay * risen_real
+            imaginary, risen_imaginary = (
+                imaginary + rising_share * risen_imaginary,
+                imaginary + rising_decay * risen_imaginary,
+            )
         real, imaginary, state = _filter_step(weights, state, real, imaginary)
         store_at(sums, at + REAL * LANES, real)
         store_at(sums, at + IMAGINARY * LANES, imaginary)
     fading = saved_unchanged(saved.fading_real, state[0]) & saved_unchanged(saved.fading_imaginary, state[1])
+    rising = saved_unchanged(saved.rising_real, risen_real) & saved_unchanged(
+        saved.rising_imaginary, risen_imaginary
+    )
     return (
-        fading & saved_unchanged(saved.slow_real, state[2]) & saved_unchanged(saved.slow_imaginary, state[3])
+        rising
+        & fading
+        & saved_unchanged(saved.slow_real, state[2])
+        & saved_unchanged(saved.slow_imaginary, state[3])
     )
 
 
