@@ -18,6 +18,8 @@ from popsim.threads import thread_count
 
 PRESETS = Path(__file__).parents[1] / "popsim" / "population" / "presets"
 FIRST_SEED = 1001  # validation and the tests stay below this
+# The first rounds give up on a finding only if it is missed by much, so that the search can leave its start.
+FIRST_CLEAR_MISSES, CLEAR_MISS = (1.0, 0.7), 0.45
 
 
 def calibrate(
@@ -67,18 +69,20 @@ def calibrate(
             partial.write_text(tomlkit.dumps(document))
 
     with ProcessPoolExecutor(thread_count()) as pool:
-        search = Search(objective, pool, FIRST_SEED)
+        search = Search(objective, pool, FIRST_SEED, CLEAR_MISS)
         guess = np.log([reduce(getitem, knob.key.split("."), document) for knob in knobs])
         trials = search.starts(guess.clip(search.low, search.high), starts)
+        patience = iter(FIRST_CLEAR_MISSES)
         while True:
             for _ in range(rounds):
+                search.clear_miss = next(patience, CLEAR_MISS)
                 trials = [search.improved(each) for each in trials]
                 save(min(trials, key=lambda trial: trial.cost))
                 print("costs", *(f"{each.cost:.2f}" for each in trials), flush=True)
             trials = sorted(trials, key=lambda trial: trial.cost)[: -(-len(trials) // 2)]
             if len(trials) == 1:
                 break
-        (best,) = trials
+        (best,), search.clear_miss = trials, CLEAR_MISS
         for _ in range(polish):
             corrected = search.corrected(best.point, range(FIRST_SEED, FIRST_SEED + seeds))
             save(best := search.improved(corrected))

@@ -53,7 +53,6 @@ KNOBS = {
             0.6,
             "between magnocellular and parvocellular cells",
         ),
-        Knob("parameters.surround_ratio", 0.8, 5, "the thalamic pool is about as wide as a field, or wider"),
         Knob("parameters.interocular_weight", 0.05, 0.8, "the other eye counts for less than the own"),
         Knob(
             "parameters.tau_interocular_ms", 3, 120, "facilitation fades within about 100 ms (Mitchell 1.3.3)"
@@ -65,7 +64,7 @@ KNOBS = {
             "about the cat's 0.69 (Georgeson & Sengpiel)",
             "adaptation-macaque",
         ),
-        Knob("parameters.rf_scatter_deg", 0.05, 0.3, "up to about a field's size (as cited by Sit et al.)"),
+        Knob("parameters.rf_scatter_deg", 0.05, 0.36, "up to about a field's size (as cited by Sit et al.)"),
         Knob(
             "parameters.phase_disparity_deg.sd",
             30,
@@ -79,6 +78,12 @@ KNOBS = {
             "neighbours' eye weights differ by a factor of 1.3 to 5",
         ),
         Knob("infragranular.dominance_scatter", 0.1, 0.8, f"the same; {_MITCHELL}"),
+        Knob(
+            "parameters.dominance_strength",
+            0.03,
+            0.5,
+            "the stripes are mixed on the way out of the granular layer",
+        ),
         Knob("granular.dominance_strength", 0.4, 2, "mid-stripe, one eye weighs 2 to 50 times the other"),
         Knob("parameters.semisaturation.median", 0.4, 2.5, "a resting membrane of 4 to 22 ms"),
         Knob("parameters.tau_modulator_ms", 2, 50, "from fast inhibition to slow"),
@@ -88,9 +93,9 @@ KNOBS = {
         Knob("infragranular.afferent_weight", 0.3, 8, _STRENGTH),
         Knob("granular.pool_weight", 0.03, 2, f"sets the layer's highest rate; {_MITCHELL}"),
         Knob("supragranular.pool_weight", 0.1, 6, "the same"),
-        Knob("infragranular.pool_weight", 0.1, 6, "the same"),
-        Knob("granular.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
-        Knob("parameters.surround_weight.high", 0.5, 100, "the same, for the two later layers"),
+        Knob("infragranular.pool_weight", 0.1, 10, "the same"),
+        Knob("granular.surround_weight.high", 1, 250, "from no suppression to nearly complete"),
+        Knob("parameters.surround_weight.high", 1, 400, "the same, for the two later layers"),
         Knob(
             "supragranular.feedforward_weight",
             0.03,
@@ -104,12 +109,7 @@ KNOBS = {
             "Sit et al.'s stages sum over 1 and 2 mm, and pool over up to 2.8",
         ),
         Knob("parameters.tau_relay_ms", 3, 30, _SYNAPSE),
-        Knob(
-            "infragranular.direct_share",
-            0.1,
-            0.85,
-            "deep layers respond as early as the granular one, but not alone",
-        ),
+        Knob("infragranular.direct_share", 0.1, 0.9, "deep layers respond as early as the granular one"),
         *(_exponent(layer, f"; {_MITCHELL}") for layer in ("granular", "supragranular", "infragranular")),
         Knob(
             "parameters.ongoing_activity",
@@ -150,7 +150,7 @@ KNOBS = {
         ),
         Knob("parameters.dominance_scatter.sigma", 0.1, 1.5, "some cells are balanced, and some monocular"),
         Knob("parameters.pool_weight", 0.1, 6, _STRENGTH),
-        Knob("parameters.surround_weight.high", 0.5, 100, "from no suppression to nearly complete"),
+        Knob("parameters.surround_weight.high", 1, 400, "from no suppression to nearly complete"),
         Knob("parameters.afferent_weight", 0.3, 3, "later layers fire at about the granular one's rate"),
         Knob("granular.afferent_weight", 0.5, 6, _STRENGTH),
         _exponent("parameters"),

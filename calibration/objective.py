@@ -21,8 +21,10 @@ _HOLD_OUT_SEED = 0
 _LONGEST_STEP_MS = {"macaque": 2.5, "cat": 4.0}
 # A preset must not give up plain physiology for a finding. The four papers come next.
 _WEIGHTS = {
-    **{each.id: 2.0 if each.origin == FOUR_PAPERS else 1.3 for each in FINDINGS},
-    **dict.fromkeys(["vsdi-size", "suppression-spread", *physiology.STUDY.findings], 2.5),
+    **{each.id: 2.0 if each.origin == FOUR_PAPERS else 1.4 for each in FINDINGS},
+    **dict.fromkeys(
+        ["suppression-spread", "surround-tuning", "vsdi-fall", "vsdi-size", *physiology.STUDY.findings], 3.0
+    ),
 }
 
 

@@ -19,12 +19,11 @@ from scipy.optimize import least_squares
 from calibration.objective import Margins, Objective
 
 # A check pulls until it is this far inside its range, so that it passes on other seeds too.
-_WANTED_MARGIN, _SOFTNESS = 0.22, 0.08
+_WANTED_MARGIN, _SOFTNESS = 0.3, 0.1
 # In shares of each knob's range, on a log scale
 _DIFFERENCE, _SCATTER, _KEEP_OFF = 0.015, 0.12, 0.05
 _DAMPING, _MOST_DAMPING = 12.0, 120.0
-_STEPS_PER_JACOBIAN = 12
-_CLEAR_MISS = 0.3  # the shortfall beyond which a finding pulls less and less
+_STEPS_PER_JACOBIAN = 8
 _PULL_TO_MIDDLE, _PUSH_FROM_BOUNDS = 0.2, 12.0
 _JUMP = 5.0  # a margin that changes by more in one difference has become unmeasurable, and has no slope
 
@@ -40,6 +39,7 @@ class Search:
     objective: Objective
     pool: Executor
     seed: int
+    clear_miss: float  # the shortfall beyond which a finding pulls less and less
     correction: NDArray | float = 0.0
 
     def __post_init__(self) -> None:
@@ -50,11 +50,11 @@ class Search:
         short = _SOFTNESS * np.logaddexp(0, (_WANTED_MARGIN - margins.values - self.correction) / _SOFTNESS)
         place = (point - self.low) / self.span - 0.5
         # The cost nearly counts the findings that fail, so that one that cannot be met does not wreck others.
-        squares = np.bincount(margins.finding, (short / _CLEAR_MISS) ** 2) + 1e-12
+        squares = np.bincount(margins.finding, (short / self.clear_miss) ** 2) + 1e-12
         counted = np.sqrt(margins.weights * np.log1p(np.log1p(squares)) / squares)
         return np.concatenate(
             [
-                counted[margins.finding] * short / _CLEAR_MISS,
+                counted[margins.finding] * short / self.clear_miss,
                 _PULL_TO_MIDDLE * place,
                 _PUSH_FROM_BOUNDS * np.maximum(abs(place) - 0.5 + _KEEP_OFF, 0),
             ]
@@ -62,14 +62,11 @@ class Search:
 
     def tried(self, points: Sequence[NDArray]) -> list[Trial]:
         found = self.pool.map(partial(self.objective.margins, seed=self.seed), points)
-        return [
-            Trial(
-                np.inf if margins is None else float(np.sum(self._residuals(point, margins) ** 2)),
-                point,
-                margins,
-            )
-            for point, margins in zip(points, found, strict=True)
-        ]
+        return list(map(self._trial, points, found))
+
+    def _trial(self, point: NDArray, margins: Margins | None) -> Trial:
+        cost = np.inf if margins is None else float(np.sum(self._residuals(point, margins) ** 2))
+        return Trial(cost, point, margins)
 
     def starts(self, guess: NDArray, count: int) -> list[Trial]:
         """The guess, and the best of ten times as many points that are scattered about it."""
@@ -84,12 +81,14 @@ class Search:
         if coarse.margins is None or None in fine:
             return coarse._replace(cost=np.inf)
         self.correction = np.mean([each.values for each in fine if each], axis=0) - coarse.margins.values
-        return coarse._replace(cost=float(np.sum(self._residuals(point, coarse.margins) ** 2)))
+        return self._trial(point, coarse.margins)
 
     def improved(self, best: Trial) -> Trial:
         """After one Jacobian's steps."""
         if best.margins is None:
             raise SystemExit("the circuit runs away, or cannot be measured, at the starting point")
+        best = self._trial(best.point, best.margins)  # by the cost that holds now
+        assert best.margins is not None
         jacobian = np.transpose(list(self._slopes(best.point, best.margins)))
         damping = _DAMPING
         for _ in range(_STEPS_PER_JACOBIAN):

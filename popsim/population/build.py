@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from popsim.limits import check_memory
 from popsim.population.dataset import checksum, sheet_attrs
 from popsim.population.distributions import Distribution
+from popsim.population.idle import warn_of_idle_settings
 from popsim.population.maps import eye_stripes, orientation_map
 from popsim.population.parameters import (
     LAYER_PARAMETERS,
@@ -63,7 +64,8 @@ def make_population(
     """
     seed = checked_seed(seed)
     base = preset if isinstance(preset, PopulationSpec) else PopulationSpec(preset=preset)
-    spec = base.changed(**settings).resolved()
+    spec = (given := base.changed(**settings)).resolved()
+    warn_of_idle_settings(given, spec)
     check_memory("n_units", f"{spec.n_units:,} units", spec.n_units * BYTES_PER_UNIT, "use fewer")
     shared = {
         name: np.array([spec.value(layer, name) for layer in LAYERS], float) for name in LAYER_PARAMETERS

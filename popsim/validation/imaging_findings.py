@@ -80,7 +80,9 @@ def centre(image: xr.DataArray) -> xr.DataArray:
 STUDY = Study("macaque", ImagingExperiment)
 
 
-@STUDY.finding("vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider")
+@STUDY.finding(
+    "vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider", calibrated=False
+)
 def _spread(imaging: ImagingExperiment) -> Measurement:
     """Sigma of the fitted Gaussian along its major and minor axes, averaged over contrasts."""
     major, minor = (imaging.profile[f"sigma_{axis}_mm"].mean().item() for axis in ("major", "minor"))
@@ -110,9 +112,8 @@ def _onset(imaging: ImagingExperiment) -> Measurement:
     """Range of the rising t10 from 0.25 to 2.75 mm, at the worst contrast."""
     t10 = imaging.edges.t10_ms.sel(edge="rising")
     ranges = (t10.max("distance_mm", skipna=False) - t10.min("distance_mm")).values
-    return Measurement(
-        numbers(ranges.max(), 1, "ms"), tuple(Check(each, high=3, scale=1.0) for each in ranges)
-    )
+    checks = tuple(Check(each, high=3, scale=1.5) for each in ranges)
+    return Measurement(numbers(ranges.max(), 1, "ms"), checks)
 
 
 @STUDY.finding("vsdi-latency", "Sit Fig. 2", "earlier and steeper", "same")
@@ -124,7 +125,7 @@ def _latency(imaging: ImagingExperiment) -> Measurement:
     return Measurement(text, falling(t10, 0.7) + rising(slope, 0.003))
 
 
-@STUDY.finding("vsdi-wave", "Sit Fig. 3E", "6.2 ms", "3 to 10 ms")
+@STUDY.finding("vsdi-wave", "Sit Fig. 3E", "6.2 ms", "3 to 10 ms", calibrated=False)
 def _wave(imaging: ImagingExperiment) -> Measurement:
     """Rising t50 at 2.75 mm minus that at 0.25 mm, averaged over contrasts."""
     t50 = imaging.edges.t50_ms.sel(edge="rising")
@@ -144,7 +145,10 @@ def _fall(imaging: ImagingExperiment) -> Measurement:
     """Mean slope of the falling edge, and of the rising one."""
     rise, fall = (np.mean(imaging.edges.slope_per_ms.sel(edge=edge).values) for edge in ("rising", "falling"))
     checks = (Check(fall, 0.018, 0.05, scale=0.006), exceeds(rise, fall, 0.01))
-    return Measurement(f"{fall:.3f} per ms; rise {rise:.3f}", checks)
+    # A logistic stops fitting a rise that is followed by a deep sag, so calibration keeps away from that.
+    trace = centre(imaging.movies).sel(contrast=1, time=slice(0, 200))
+    plateau = Check((trace[-1] / trace.max()).item(), low=0.62, scale=0.1)
+    return Measurement(f"{fall:.3f} per ms; rise {rise:.3f}", checks, (*checks, plateau))
 
 
 @STUDY.finding("vsdi-size", "Sit Fig. 7A", "0.93", "0.85 to 1.02")
@@ -172,7 +176,7 @@ def _dye_onset(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 1, "ms"), (between(value, 20, 32),))
 
 
-@STUDY.finding("dye-offset", "Sit Fig. 4", "65 ms", "50 to 80", calibrated=False)
+@STUDY.finding("dye-offset", "Sit Fig. 4", "65 ms", "50 to 80")
 def _dye_offset(imaging: ImagingExperiment) -> Measurement:
     """Falling t10 at the centre: the mean at 6% and at full contrast."""
     value = np.mean(imaging.edges.t10_ms.sel(edge="falling", distance_mm=0.25, contrast=[0.06, 1]).values)

@@ -35,7 +35,9 @@ def _modulation(probes: ProbeExperiment) -> Measurement:
     return Measurement(numbers(values, 3), greatest(values, "infragranular", 0.015))
 
 
-@STUDY.finding("layer-exponent", "Mitchell 3.3.2", "1.6, 2.0, 2.3", "same order; each within 0.35")
+@STUDY.finding(
+    "layer-exponent", "Mitchell 3.3.2", "1.6, 2.0, 2.3", "same order; each within 0.35", calibrated=False
+)
 def _exponent(probes: ProbeExperiment) -> Measurement:
     """Mean fitted exponent of the binocular contrast response over 45-100 and 105-200 ms, by layer."""
     values = by_layer(probes.binocular_fit.n)

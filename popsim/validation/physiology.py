@@ -129,19 +129,17 @@ def _lasting_sink(survey: Survey) -> Measurement:
 
 @STUDY.finding("own-input", "", "", "over 0.7")
 def _own_input(survey: Survey) -> Measurement:
-    """Share of a cell's input under a full-field grating that comes from its own field, by layer."""
+    """Share of the median cell's input under a full-field grating that is its own, by layer."""
     sheet, record = (
         survey.animal,
         {"signals": "current", "units": survey.cells, "start_ms": 50, "end_ms": 300, "step_ms": 250},
     )
     cut = sheet.assign(afferent_weight=sheet.afferent_weight * ~sheet.unit.isin(survey.cells[::4]))
+    stimulus = Grating(contrast_left=0.5, **_DRIFT)
     rest, whole = (
-        by_layer(
-            survey.subject.record(each, Grating(contrast_left=0.5, **_DRIFT), **record).current[0, ::4, 0]
-        )
-        for each in (cut, sheet)
+        survey.subject.record(each, stimulus, **record).current[0, ::4, 0] for each in (cut, sheet)
     )
-    values = 1 - rest / whole
+    values = (1 - rest / whole).groupby("layer").median().sel(layer=list(LAYERS)).values
     return Measurement(numbers(values), tuple(Check(value, low=0.7, scale=0.08) for value in values))
 
 
