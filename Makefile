@@ -21,6 +21,7 @@ bench: .venv/.bench .venv-brian2/.installed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.pictures
 	$(BIN)/python -m benchmarks.release
+	$(BIN)/python -m benchmarks.presets
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.interrupts

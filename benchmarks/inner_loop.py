@@ -20,6 +20,7 @@ from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
 from popsim.engine.kernels.strips import strip_in_turn
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
+from popsim.engine.treatments import Treating
 from popsim.engine.trial import make_bands, resting_state
 from popsim.plan import make_plan
 from popsim.population.dataset import read_units
@@ -29,7 +30,7 @@ N_STEPS, REPEATS, ROUNDS = 2 * BLOCK_STEPS, 1_000_000, 500
 
 # Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. In macaque-1,
 # 72% of the units receive feed-forward input and 67% send it. Afferent arrays move once per block of steps.
-MULTIPLIES = 2 * 18 + 6 + 12 + 0.72 * 12 + 0.67 * 2
+MULTIPLIES = 2 * 18 + 6 + 14 + 0.72 * 12 + 0.67 * 2
 DIVIDES, ROOTS = 7, 2
 BYTES = 20 + 16 + 8 + 0.72 * 4 + 4 * (16 + 10 + 2 * 10) / BLOCK_STEPS
 
@@ -66,7 +67,14 @@ def _read(data: np.ndarray) -> None:
 
 @_loop()
 def _step(
-    circuit: tuple, readout: tuple, inputs: tuple, state: tuple, band: tuple, afferents: bool, cortex: bool
+    circuit: tuple,
+    readout: tuple,
+    inputs: tuple,
+    treatments: tuple,
+    state: tuple,
+    band: tuple,
+    afferents: bool,
+    cortex: bool,
 ) -> None:
     for step in range(N_STEPS):
         for turn in range(N_LAYERS * band.end_row):
@@ -74,7 +82,7 @@ def _step(
             if afferents and step % BLOCK_STEPS == 0:
                 advance_afferents(circuit, inputs, state, band, row, layer, (step, BLOCK_STEPS))
             if cortex:
-                advance_cortex(circuit, readout, state, band, 0, row, layer, step % BLOCK_STEPS, 0)
+                advance_cortex(circuit, readout, treatments, state, band, (0, row, layer), step, 0)
 
 
 def main() -> None:
@@ -89,7 +97,9 @@ def main() -> None:
 
     half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
     working_set[:] = 1
-    step = partial(_step, circuit, readout, inputs, state, band)
+    step = partial(
+        _step, circuit, readout, inputs, Treating(units, layout, plan.clock).during((), 0, 0), state, band
+    )
     loops = {
         "afferents": partial(step, True, False),
         "cortex": partial(step, False, True),

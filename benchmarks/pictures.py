@@ -96,7 +96,10 @@ def against_peers() -> None:
         ][..., bank.slots]
         for squares in (False, True)
     ]
-    expected = (planes[0][0] + 1j * planes[0][1]) / bank.drive_gain["left"], planes[1][0]
+    expected = (
+        (planes[0][0] + 1j * planes[0][1]) / (bank.drive_gain["left"] * bank.direction_gain()),
+        planes[1][0],
+    )
     print("\nThe fields' stage   seconds  ns / unit, eye and frame  time / popsim  RMS difference / RMS")
     for name, seconds in taken.items():
         pairs = zip(results[name][0] if results[name] else expected, expected, strict=True)

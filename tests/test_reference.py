@@ -12,7 +12,9 @@ from popsim.stimuli.compound import KINDS
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.parametrize("table", [PopulationSpec, popsim.Record, popsim.Engine, *KINDS.values()])
+@pytest.mark.parametrize(
+    "table", [PopulationSpec, popsim.Record, popsim.Engine, popsim.Intervention, *KINDS.values()]
+)
 def test_the_spec_reference_names_every_key(table):
     text = (DOCS / "spec.md").read_text(encoding="utf-8")
     assert [key for key in table.model_fields if f"`{key}`" not in text] == []

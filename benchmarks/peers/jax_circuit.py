@@ -41,86 +41,104 @@ def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
     return layers, np.concatenate(places)
 
 
+def _filtered(unit: dict, linear: list, sums: list) -> tuple[list, list]:
+    """The drive's real and imaginary part, and the three filters' sums of each."""
+    risen = [new + unit["filter_rising_share"] * old for new, old in zip(linear, sums[:2], strict=True)]
+    drive = [new - unit["filter_fading_share"] * old for new, old in zip(risen, sums[2:4], strict=True)]
+    cos, sin, (x, y) = unit["filter_cos"], unit["filter_sin"], sums[4:]
+    decays = [unit[f"filter_{name}_decay"] for name in ("rising", "fading", "direction") for _ in range(2)]
+    stepped = [
+        decay * old + new for decay, old, new in zip(decays, sums, linear + risen + drive, strict=True)
+    ]
+    return [drive[0] + cos * x - sin * y, drive[1] + sin * x + cos * y], stepped
+
+
 def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.Array]:
     *eyes, binocular, before = state
     seen = [unit["eyes"][eye]["pool"] * signal[2, eye] for eye in (0, 1)]
-    for eye, (real, imaginary, lagging, adapted, *slow) in enumerate(eyes):
+    for eye, (real, imaginary, lagging, pooled, adapted, *sums) in enumerate(eyes):
         own, along, across = unit["eyes"][eye], signal[0, eye], signal[1, eye]
-        other = seen[1 - eye] / (1 + unit["saturation"] * seen[1 - eye])
-        pool = own["own_pool"] * seen[eye] + own["other_lagging"] * lagging + own["other_now"] * other
-        half_conductance = unit["rest"] + unit["adapted_share"] * adapted + unit["pool_share"] * pool
-        boost = 1 + half_conductance
-        decay = 0.5 / (0.5 + half_conductance * boost)
-        drive = [
+        linear = [
             own[f"{part}_along"] * along + own[f"{part}_across"] * across for part in ("real", "imaginary")
         ]
-        stepped = [old + unit["direction_rate"] * (new - old) for old, new in zip(slow, drive, strict=True)]
-        x, y, cos, sin = (
-            slow[0] + stepped[0],
-            slow[1] + stepped[1],
-            unit["direction_cos"],
-            unit["direction_sin"],
-        )
+        own_pool = unit["pool_now"] * seen[eye] + unit["pool_lagging"] * pooled
+        pool = own["own_pool"] * own_pool + own["other_lagging"] * lagging + own["other_now"] * seen[1 - eye]
+        tuned = own["by_drive"] * jnp.sqrt(linear[0] ** 2 + linear[1] ** 2) - own["less_pool"] * own_pool
+        half_conductance = unit["rest"] + unit["adapted_share"] * adapted + unit["pool_share"] * pool
+        half_conductance += unit["fresh_share"] * tuned
+        boost = 1 + half_conductance
+        decay = 0.5 / (0.5 + half_conductance * boost)
+        drive, sums = _filtered(unit, linear, sums)
         eyes[eye] = (
-            (real + (drive[0] + cos * x - sin * y) * boost) * decay,
-            (imaginary + (drive[1] + sin * x + cos * y) * boost) * decay,
-            unit["lag_decay"] * lagging + other,
-            adapted + unit["adaptation_rate"] * (pool - adapted),
-            *stepped,
+            (real + drive[0] * boost) * decay,
+            (imaginary + drive[1] * boost) * decay,
+            unit["lag_decay"] * lagging + seen[1 - eye],
+            unit["pool_decay"] * pooled + seen[eye],
+            adapted + unit["adaptation_rate"] * (pool + tuned - adapted),
+            *sums,
         )
     real, imaginary = eyes[0][0] + eyes[1][0], eyes[0][1] + eyes[1][1]
-    amplitude = jnp.sqrt(real * real + imaginary * imaginary)
+    product = eyes[0][0] * eyes[1][0] + eyes[0][1] * eyes[1][1]
+    excess = jnp.maximum(unit["agreeing"] * product, unit["opposed"] * product)
+    amplitude = jnp.sqrt(jnp.maximum(real * real + imaginary * imaginary + excess, 0))
     binocular = binocular + (amplitude - binocular) * unit["binocular_rate"]
-    output = jnp.maximum(real, unit["complexity"] * amplitude) / (
-        1 + unit["binocular_adaptation"] * binocular
-    )
+    output = jnp.maximum(jnp.minimum(real, amplitude), unit["complexity"] * amplitude)
+    output /= 1 + unit["binocular_adaptation"] * binocular
     return (*eyes, binocular, output), unit["half_weight"] * (before + output)
 
 
-def _cortex(unit: dict, state: tuple, current: jax.Array, fields: jax.Array, layer: int, axis: int) -> tuple:
+def _cortex(
+    problem: Problem, unit: dict, state: tuple, drive: jax.Array, grids: tuple, place: tuple
+) -> tuple:
+    (v, a, relayed, surround), (fields, gains), (layer, axis) = state, grids, place
+
     def read(field: jax.Array) -> jax.Array:
         corners = field[:-1, :-1], field[:-1, 1:], field[1:, :-1], field[1:, 1:]
         a, b, c, d = (jnp.expand_dims(corner, axis) for corner in corners)
         return a + unit["x"] * (b - a) + unit["y"] * (c - a + unit["x"] * (d - c - b + a))
 
-    v, a = state
+    mean, cos, sin = (read(fields[max(layer - 1, 0), channel]) for channel in (1, 2, 3))
+    field, current = jnp.maximum(mean + unit["cos"] * cos + unit["sin"] * sin, 0), drive
     if layer:
-        mean, cos, sin = (read(fields[layer - 1, channel]) for channel in (1, 2, 3))
-        current += unit["feedforward_weight"] * jnp.maximum(mean + unit["cos"] * cos + unit["sin"] * sin, 0)
-    u = unit["floor"] + unit["pool_weight"] * jnp.maximum(read(fields[layer, 0]), 0)
-    root = jnp.sqrt(u)
-    a = a + (root - a * (1 - root)) / jnp.maximum(unit["modulator_steps"] + 0.5 * (1 - root), 0.05)
-    stepped = v + (current * (1 + a) - a * v) / ((1 + a) * unit["potential_steps"] + 0.5 * a)
-    passed = (v * v * u, stepped, stepped * unit["cos"], stepped * unit["sin"])
-    return (stepped, a), jnp.stack([each.sum(axis) for each in passed])
+        direct, passed = problem.layer["direct"], read(gains[0]) * drive
+        if layer > 1:
+            passed = read(gains[1]) * (passed + direct[1] * (drive - passed))
+        before, relayed = relayed, relayed + problem.layer["rate"][layer] * (passed - relayed)
+        current = direct[layer] * drive + (1 - direct[layer]) / 2 * (before + relayed)
+        current += unit["feedforward_weight"] * field
+    half = unit["surround_weight"] * field * field
+    u = unit["floor"] + unit["pool_weight"] * jnp.maximum(read(fields[layer, 0]), 0) + half + surround
+    a = a + (jnp.sqrt(u) - a) / (unit["modulator_steps"] + 0.5)
+    stepped = v + (current - a * v) / (unit["potential_steps"] + 0.5 * a)
+    passed_on = (v * v * u, stepped, stepped * unit["cos"], stepped * unit["sin"])
+    return (stepped, a, relayed, half), jnp.stack([each.sum(axis) for each in passed_on])
 
 
 def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
     """Returns the function to time, already compiled, which gives (site, bin)."""
     layers, place = _dense(problem, units_axis)
-    keep, take, take_last = problem.filters[..., None, None]
+    (keep, take, take_last), mean_unit = problem.filters[..., None, None], problem.mean_unit
     tapped, tap, contacts = place[problem.tapped], problem.tap, problem.contacts.toarray()
 
     def simulate(layers: list[dict], signals: jax.Array, contacts: jax.Array) -> jax.Array:
         def step(carry: tuple, signal: jax.Array) -> tuple[tuple, None]:
-            afferents, cortices, fields, last, rate, total = carry
-            deposits = []
+            afferents, cortices, modulators, fields, last, rate, total = carry
+            deposits, grids = [], (fields, problem.input_gain * mean_unit["afferent_weight"] / modulators)
             for index, unit in enumerate(layers):
                 afferents[index], current = _afferents(unit, afferents[index], signal[index])
-                cortices[index], sums = _cortex(unit, cortices[index], current, fields, index, units_axis)
+                cortices[index], sums = _cortex(
+                    problem, unit, cortices[index], current, grids, (index, units_axis)
+                )
                 deposits.append(sums)
             mean = problem.blur @ jnp.stack(deposits) @ problem.blur.swapaxes(2, 3) * problem.scale
-            v = jnp.concatenate([v.ravel() for v, _ in cortices])[tapped]
+            v = jnp.concatenate([v.ravel() for v, *_ in cortices])[tapped]
             free = tap["gain_hz"] * jnp.maximum(v, 0) ** tap["exponent"]
             now = free / (1 + free * tap["refractory_ms"] / 1000)
-            return (
-                afferents,
-                cortices,
-                keep * fields + take * mean + take_last * last,
-                mean,
-                now,
-                total + rate + now,
-            ), None
+            fields = keep * fields + take * mean + take_last * last
+            u = mean_unit["floor"] + mean_unit["pool_weight"] * jnp.maximum(fields[:2, 0], 0)
+            u += mean_unit["surround_weight"] * fields[0, 1] ** 2
+            modulators += (jnp.sqrt(u) - modulators) / (mean_unit["modulator_steps"] + 0.5)
+            return (afferents, cortices, modulators, fields, mean, now, total + rate + now), None
 
         def one_bin(carry: tuple, signals: jax.Array) -> tuple[tuple, jax.Array]:
             (*carry, total), _ = jax.lax.scan(step, (*carry, jnp.zeros(len(tapped))), signals)
@@ -129,8 +147,9 @@ def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
         zeros = [jnp.zeros_like(unit["x"]) for unit in layers]
         roots = [jnp.sqrt(unit["floor"]) for unit in layers]
         rest = (
-            [((zero,) * 6, (zero,) * 6, zero, zero) for zero in zeros],
-            [(zero, root / (1 - root)) for zero, root in zip(zeros, roots, strict=True)],
+            [((zero,) * 11, (zero,) * 11, zero, zero) for zero in zeros],
+            [(zero, zero + root, zero, zero) for zero, root in zip(zeros, roots, strict=True)],
+            jnp.sqrt(mean_unit["floor"]),
             *jnp.zeros((2, *problem.scale.shape)),
             jnp.zeros(len(tapped)),
         )

@@ -14,6 +14,10 @@ class _Layer:
         units, n = problem.layers[index], problem.n_cells
         self.unit, self.eye = problem.coefficients(index)
         self.eye["pool"] = problem.eye["pool"][:, units].copy()  # gives the sums in place their shape
+        self.along, self.across = (
+            np.array([problem.eye[f"{part}_{way}"][:, units] for part in ("real", "imaginary")])
+            for way in ("along", "across")
+        )
         cell, x, y = problem.cell[units], self.unit["x"], self.unit["y"]
         self.occupied, self.first_in_cell = np.unique(cell, return_index=True)
         nodes = (cell + cell // n)[:, None] + [0, 1, n + 1, n + 2]
@@ -22,67 +26,94 @@ class _Layer:
         self.read = sparse.csr_array((corners.ravel(), nodes.ravel(), rows), (len(cell), (n + 1) ** 2))
         tuned = (sparse.diags_array(self.unit[name]) @ self.read for name in ("cos", "sin"))
         self.read_feedforward = sparse.hstack([self.read, *tuned], format="csr")
+        self.direct, self.relay_rate = (problem.layer[name][index] for name in ("direct", "rate"))
 
     def rest(self) -> None:
-        count, root = len(self.unit["x"]), np.sqrt(self.unit["floor"])
-        self.real, self.imaginary, self.lagging, self.adapted = np.zeros((4, 2, count), np.float32)
-        self.slow_real, self.slow_imaginary = np.zeros((2, 2, count), np.float32)
-        self.binocular, self.output, self.v = np.zeros((3, count), np.float32)
-        self.a = root / (1 - root)
+        count = len(self.unit["x"])
+        # Each of these is (real or imaginary, eye, unit).
+        self.response, self.risen, self.fading, self.slow = np.zeros((4, 2, 2, count), np.float32)
+        self.lagging, self.pooled, self.adapted = np.zeros((3, 2, count), np.float32)
+        self.binocular, self.output, self.relayed, self.surround, self.v = np.zeros((5, count), np.float32)
+        self.a = np.sqrt(self.unit["floor"]) + self.v
         self.passed = np.empty((4, count), np.float32)
+
+    def filtered(self, linear: NDArray) -> NDArray:
+        unit = self.unit
+        risen = linear + unit["filter_rising_share"] * self.risen
+        self.risen *= unit["filter_rising_decay"]
+        self.risen += linear
+        drive = risen - unit["filter_fading_share"] * self.fading
+        self.fading *= unit["filter_fading_decay"]
+        self.fading += risen
+        turned = drive + unit["filter_cos"] * self.slow
+        turned[0] -= unit["filter_sin"] * self.slow[1]
+        turned[1] += unit["filter_sin"] * self.slow[0]
+        self.slow *= unit["filter_direction_decay"]
+        self.slow += drive
+        return turned
 
     def afferents(self, signal: NDArray) -> NDArray:
         unit, eye, (along, across, magnitude) = self.unit, self.eye, signal[:, :, None]
+        linear = self.along * along
+        linear += self.across * across
         seen = eye["pool"] * magnitude
-        other = seen[::-1] / (1 + unit["saturation"] * seen[::-1])
-        pool = eye["own_pool"] * seen
+        own = unit["pool_now"] * seen + unit["pool_lagging"] * self.pooled
+        self.pooled *= unit["pool_decay"]
+        self.pooled += seen
+        pool = eye["own_pool"] * own
         pool += eye["other_lagging"] * self.lagging
-        pool += eye["other_now"] * other
+        pool += eye["other_now"] * seen[::-1]
         self.lagging *= unit["lag_decay"]
-        self.lagging += other
+        self.lagging += seen[::-1]
+        tuned = eye["by_drive"] * np.sqrt(linear[0] * linear[0] + linear[1] * linear[1])
+        tuned -= eye["less_pool"] * own
         half_conductance = unit["pool_share"] * pool
         half_conductance += unit["rest"]
         half_conductance += unit["adapted_share"] * self.adapted
+        half_conductance += unit["fresh_share"] * tuned
+        pool += tuned
         pool -= self.adapted
         pool *= unit["adaptation_rate"]
         self.adapted += pool
         boost = half_conductance + 1
         half_conductance *= boost
         half_conductance += 0.5
-        decay = 0.5 / half_conductance
-        real = eye["real_along"] * along + eye["real_across"] * across
-        imaginary = eye["imaginary_along"] * along + eye["imaginary_across"] * across
-        slow_real, slow_imaginary = self.slow_real, self.slow_imaginary
-        self.slow_real = slow_real + unit["direction_rate"] * (real - slow_real)
-        self.slow_imaginary = slow_imaginary + unit["direction_rate"] * (imaginary - slow_imaginary)
-        slow_real += self.slow_real
-        slow_imaginary += self.slow_imaginary
-        cos, sin = unit["direction_cos"], unit["direction_sin"]
-        self.real += (real + cos * slow_real - sin * slow_imaginary) * boost
-        self.real *= decay
-        self.imaginary += (imaginary + sin * slow_real + cos * slow_imaginary) * boost
-        self.imaginary *= decay
+        self.response += self.filtered(linear) * boost
+        self.response *= 0.5 / half_conductance
 
-        real, imaginary = self.real[0] + self.real[1], self.imaginary[0] + self.imaginary[1]
-        amplitude = np.sqrt(real * real + imaginary * imaginary)
+        left, right = self.response[:, 0], self.response[:, 1]
+        (real, imaginary), product = left + right, left[0] * right[0] + left[1] * right[1]
+        energy = np.maximum(unit["agreeing"] * product, unit["opposed"] * product)
+        energy += real * real + imaginary * imaginary
+        amplitude = np.sqrt(np.maximum(energy, 0))
         self.binocular += (amplitude - self.binocular) * unit["binocular_rate"]
-        before, self.output = self.output, np.maximum(real, unit["complexity"] * amplitude)
+        before, self.output = (
+            self.output,
+            np.maximum(np.minimum(real, amplitude), unit["complexity"] * amplitude),
+        )
         self.output *= unit["half_weight"]
         self.output /= 1 + unit["binocular_adaptation"] * self.binocular
         before += self.output
         return before
 
-    def cortex(self, current: NDArray, pool: NDArray, feedforward: NDArray | None, deposits: NDArray) -> None:
+    def relay(self, drive: NDArray, gains: NDArray, skipping: np.float32) -> NDArray:
+        passed = (self.read @ gains[0].ravel()) * drive
+        if len(gains) > 1:
+            passed = (self.read @ gains[1].ravel()) * (passed + skipping * (drive - passed))
+        before, self.relayed = self.relayed, self.relayed + self.relay_rate * (passed - self.relayed)
+        return self.direct * drive + (1 - self.direct) / 2 * (before + self.relayed)
+
+    def cortex(self, current: NDArray, pool: NDArray, wide: NDArray, deposits: NDArray) -> None:
         unit, a, v = self.unit, self.a, self.v
-        if feedforward is not None:
-            current += unit["feedforward_weight"] * np.maximum(self.read_feedforward @ feedforward.ravel(), 0)
+        field = np.maximum(self.read_feedforward @ wide.ravel(), 0)
+        current += unit["feedforward_weight"] * field
         u = unit["floor"] + unit["pool_weight"] * np.maximum(self.read @ pool.ravel(), 0)
-        root = np.sqrt(u)
-        leak = 1 - root
-        a += (root - a * leak) / np.maximum(unit["modulator_steps"] + 0.5 * leak, 0.05)
+        u += self.surround
+        self.surround = unit["surround_weight"] * field * field
+        u += self.surround
+        a += (np.sqrt(u) - a) / (unit["modulator_steps"] + 0.5)
         np.multiply(v * v, u, out=self.passed[0])
-        boost = 1 + a
-        v += (current * boost - a * v) / (boost * unit["potential_steps"] + 0.5 * a)
+        v += (current - a * v) / (unit["potential_steps"] + 0.5 * a)
         self.passed[1] = v
         np.multiply(v, unit["cos"], out=self.passed[2])
         np.multiply(v, unit["sin"], out=self.passed[3])
@@ -93,7 +124,7 @@ def prepare(problem: Problem) -> Callable[[], NDArray]:
     """Returns the function to time, which gives (site, bin)."""
     layers, n = [_Layer(problem, index) for index in range(3)], problem.n_cells
     keep, take, take_last = problem.filters[..., None, None]
-    blur_x, tap = problem.blur.swapaxes(2, 3).copy(), problem.tap
+    blur_x, tap, mean_unit = problem.blur.swapaxes(2, 3).copy(), problem.tap, problem.mean_unit
 
     def run() -> NDArray:
         for layer in layers:
@@ -102,12 +133,19 @@ def prepare(problem: Problem) -> Callable[[], NDArray]:
         deposits = np.zeros((3, 4, n * n), np.float32)
         rate, total = np.zeros((2, len(problem.tapped)), np.float32)
         bins = []
+        modulators = np.sqrt(mean_unit["floor"])
         for step, signal in enumerate(problem.signal, start=1):
+            gains = problem.input_gain * mean_unit["afferent_weight"] / modulators
             for index, layer in enumerate(layers):
-                feedforward = fields[index - 1, 1:] if index else None
-                layer.cortex(layer.afferents(signal[index]), fields[index, 0], feedforward, deposits[index])
+                current = layer.afferents(signal[index])
+                if index:
+                    current = layer.relay(current, gains[:index], layers[1].direct)
+                layer.cortex(current, fields[index, 0], fields[max(index - 1, 0), 1:], deposits[index])
             mean = problem.blur @ deposits.reshape(3, 4, n, n) @ blur_x * problem.scale
             fields, last = keep * fields + take * mean + take_last * last, mean
+            u = mean_unit["floor"] + mean_unit["pool_weight"] * np.maximum(fields[:2, 0], 0)
+            u += mean_unit["surround_weight"] * fields[0, 1] ** 2
+            modulators += (np.sqrt(u) - modulators) / (mean_unit["modulator_steps"] + 0.5)
 
             v = np.concatenate([layer.v for layer in layers])[problem.tapped]
             free = tap["gain_hz"] * np.maximum(v, 0) ** tap["exponent"]

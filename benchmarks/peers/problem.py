@@ -21,6 +21,7 @@ from popsim.spec import Spec
 from popsim.stimuli.components import EYES, Condition
 
 _PLANES = ("real_along", "real_across", "imaginary_along", "imaginary_across", "pool")
+_OF_MEAN_UNIT = ("floor", "pool_weight", "surround_weight", "modulator_steps", "afferent_weight")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Problem:
     blur: NDArray  # (layer, channel, node, cell) along either axis
     scale: NDArray  # (layer, channel, node, node)
     filters: NDArray  # (3, layer, channel)
+    mean_unit: dict[str, NDArray]  # (layer, node, node), of the two layers that relay
+    layer: dict[str, NDArray]  # (layer,)
+    input_gain: np.float32
     tapped: NDArray  # the units whose rate is recorded
     tap: dict[str, NDArray]
     contacts: sparse.csr_array  # (site, tapped unit)
@@ -62,7 +66,10 @@ def whole_inputs(units: Units, layout: Layout, clock: Clock, condition: Conditio
 
 
 def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
-    """`spec` has one condition, with one component in each eye, and records "mua"."""
+    """`spec` has one condition, with one component in each eye, and records "mua".
+
+    The peers leave out what the macaque does not use: saturating suppression, and the modulator's feedback.
+    """
     units = read_units(population)
     plan = make_plan(spec, units)
     layout, clock, (condition,) = make_layout(units, plan.n_cells), plan.clock, plan.conditions
@@ -88,6 +95,8 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         tap = np.arange(n) - np.arange(n_nodes)[:, None] + radius
         taps = pools.taps[layer, :, :CHANNELS].T.take(tap, axis=1, mode="clip")
         blur[layer] = np.where((tap >= 0) & (tap < 2 * radius), taps, 0)
+        for side, cell in enumerate((0, -1)):
+            blur[layer, :, :, cell] += pools.beyond_y[layer, side, :n_nodes, :CHANNELS].T
 
     sums = plan.instruments[0].sums
     contacts = sparse.csr_array((sums.weight, (sums.output, sums.unit)), (sums.n_outputs, len(units)))[
@@ -96,9 +105,11 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     tapped = np.unique(contacts.indices)
     return Problem(
         unit=unpacked(circuit.afferent)
-        | {f"direction_{name}": each for name, each in unpacked(circuit.direction).items()}
+        | {f"filter_{name}": each for name, each in unpacked(circuit.filters).items()}
+        | unpacked(circuit.refinements)
         | {name: each[layout.slot[order]] for name, each in circuit.cortex._asdict().items()},
         eye=unpacked(*(circuit.afferent[eye] for eye in EYES))
+        | unpacked(*(circuit.refinements[eye] for eye in EYES))
         | {name: planes[:, row, layout.slot[order]] for row, name in enumerate(_PLANES)},
         layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],
         cell=np.repeat(np.tile(np.arange(n * n), N_LAYERS), layout.counts.transpose(1, 0, 2).ravel()),
@@ -109,6 +120,12 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         .transpose(0, 3, 1, 2)
         .copy(),
         filters=pools.filters[..., :CHANNELS].transpose(1, 0, 2).copy(),
+        mean_unit={
+            name: getattr(circuit.relays, name)[..., : n_nodes * CHANNELS : CHANNELS].copy()
+            for name in _OF_MEAN_UNIT
+        },
+        layer={"direct": circuit.relays.direct, "rate": circuit.relays.rate},
+        input_gain=circuit.relays.input_gain,
         tapped=tapped,
         tap={name: units[name][order][tapped] for name in ("exponent", "gain_hz", "refractory_ms")},
         contacts=contacts[:, tapped].astype(np.float32),

@@ -70,5 +70,8 @@ def _show(table: "pd.DataFrame") -> None:
     print(f"{len(disputed)} findings are disputed, and are not counted:")
     for name, row in disputed.iterrows():
         console.print(f"  {name} ({row.source}): {row.disputed}")
-    counts = (f"{name} {score(rows)}" for name, rows in table.groupby("subject", sort=False))
-    print(f"\n{score(table)} findings pass: {', '.join(counts)}")
+    subjects, origins = (
+        ", ".join(f"{name} {score(rows)}" for name, rows in table.groupby(key, sort=False))
+        for key in ("subject", "origin")
+    )
+    print(f"\n{score(table)} findings pass: {subjects}\nBy origin: {origins}")

@@ -92,6 +92,10 @@ def window_means(signal: xr.DataArray, windows_ms: NDArray) -> NDArray:
 
 
 def set_up(spec: Spec, population: xr.Dataset | None, window_ms: tuple[float, float] | None) -> Experiment:
+    if spec.intervention:
+        raise InputError(
+            "intervention: a comparison takes none; run them with simulate, or edit the population"
+        )
     population = population_of(spec) if population is None else population
     units, record = read_units(population), spec.record
     if np.unique(units.label).size < len(units):

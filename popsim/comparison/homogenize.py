@@ -157,7 +157,9 @@ def with_same_pools(experiment: Experiment, edits: Edits, preferences: Mapping[s
     for name, (before, after) in {"pool_weight": pooled, "feedforward_weight": fed}.items():
         factor = np.divide(before, after, out=np.ones(len(LAYERS)), where=after > 0).clip(0, 1)
         edits = edits | {name: edits.get(name, units[name]) * factor[units.layer]}
-    return edits
+    # The surround is the square of the same field, and the first layer's is the one that it sends.
+    of_surround = factor[np.maximum(units.layer, 1)] ** 2
+    return edits | {"surround_weight": edits.get("surround_weight", units["surround_weight"]) * of_surround}
 
 
 def typical_cells(experiment: Experiment, preferences: Mapping[str, float]) -> tuple[xr.Dataset, NDArray]:

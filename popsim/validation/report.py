@@ -28,7 +28,8 @@ def validate(seed: int = DEFAULT_SEED, *, progress: bool = True) -> xr.Dataset:
     Returns a Dataset along `id`, with popsim's `value`, the `published` one, the range to `accept`, whether
     it `passed`, and whether the row was a target when the presets were `calibrated`. Where a second source
     contradicts the published result, `disputed` says how and the row is not `counted`: the score is the
-    sum of `passed & counted`. `seed` draws the sheets and any noise.
+    sum of `passed & counted`. `origin` tells the four papers that popsim is built on from other sources.
+    `seed` draws the sheets and any noise.
     """
     return tabulate(laboratories(seed), seed, progress)
 

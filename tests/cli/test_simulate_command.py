@@ -59,7 +59,10 @@ def test_the_gabor_spec_gives_frames_centred_on_the_stimulus():
         (["--set", "seed=1", "record.step_ms=10"], "unexpected argument 'record.step_ms=10'; repeat an"),
         (["--out", "result.csv"], "--out: must end in .nc"),
         (["--seed", "x"], "--seed"),
-        (["--set", "population.granular.pool_weight=9000"], "the granular layer diverged at"),
+        (
+            ["--set", "population.granular={pool_weight=9000, modulator_feedback=1}"],
+            "the granular layer diverged at",
+        ),
     ],
 )
 def test_bad_input_gets_one_line_and_no_file(arguments, message, capsys):

@@ -142,7 +142,7 @@ def test_the_whole_macaque_circuit_without_eye_columns(preset):
         return r_max * contrast**n / (contrast**n + c50**n)
 
     fits = [
-        curve_fit(naka_rushton, CONTRASTS, each / each.max(), [1, 0.2, 1], bounds=(0.01, [9, 1, 7]))
+        curve_fit(naka_rushton, CONTRASTS, each / each.max(), [1, 0.2, 1], bounds=([0, 0.01, 0.5], [9, 1, 7]))
         for each in curves
     ]
     np.testing.assert_allclose(potentials, [fit[0][1] for fit in fits], rtol=0.01)

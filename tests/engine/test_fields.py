@@ -50,7 +50,10 @@ def test_a_fields_response_is_its_dot_product_with_the_picture(n_frames, eye):
 
 
 def test_the_pool_is_the_local_contrast():
-    population, luminance = linear_sheet(disable=(), complexity=1, monocular_semisaturation=0.1), noise(1)
+    population, luminance = (
+        linear_sheet(disable=(), transience=0, complexity=1, monocular_semisaturation=0.1),
+        noise(1),
+    )
     luminance[0, 0, :, 90:] = 0.9  # bright, and without contrast
     movie = Movie(left=luminance[0, 0], pixel_deg=0.015, mean_luminance=0.5)
     drive, pool = (each[0, 0] for each in dot_products(population, 2 * luminance - 1, 0.015))

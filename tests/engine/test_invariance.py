@@ -104,7 +104,9 @@ def test_conditions_in_separate_batches_give_the_same_numbers(population, monkey
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_runaway_names_its_layer_and_time(threads):
-    population = popsim.make_population("macaque", n_units=12_000, supragranular={"pool_weight": 5000})
+    population = popsim.make_population(
+        "macaque", n_units=12_000, supragranular={"pool_weight": 5000, "modulator_feedback": 1}
+    )
     with pytest.raises(popsim.DivergenceError, match=r"the supragranular layer diverged at [\d.]+ ms"):
         popsim.simulate(population, popsim.Grating(contrast=1), "mua", engine=popsim.Engine(threads=threads))
 

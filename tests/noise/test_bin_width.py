@@ -46,7 +46,9 @@ def test_counts_vary_alike_in_any_bins(step_ms, gain_sd, tau_ms, between_bins):
 
 
 def test_the_whole_circuit_keeps_its_variability_in_a_bin_that_outlasts_the_stimulus():
-    population = popsim.make_population("macaque", n_units=1500, size_mm=3)
+    population = popsim.make_population(
+        "macaque", n_units=1500, size_mm=3, parameters={"ongoing_activity": 0}
+    )
     stimulus, noise = popsim.Grating(contrast=0.8), popsim.Noise(gain_sd=0.5, gain_shared=1)
 
     def record(step_ms, signals):
@@ -69,7 +71,7 @@ def test_the_whole_circuit_keeps_its_variability_in_a_bin_that_outlasts_the_stim
 
 @pytest.mark.filterwarnings("error")
 def test_spikes_added_to_wide_bins_repeat_from_the_spec_and_follow_the_formula(between_bins):
-    population = popsim.make_population("macaque", n_units=300, size_mm=2)
+    population = popsim.make_population("macaque", n_units=300, size_mm=2, parameters={"ongoing_activity": 0})
     record = popsim.Record(end_ms=1000, step_ms=1000, max_units=8, select="driven")
     added = popsim.add_noise(popsim.simulate(population, popsim.Grating(), record), "spike_count", 50, seed=1)
     assert popsim.simulate_spec(added).equals(added)

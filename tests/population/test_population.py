@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -6,6 +8,7 @@ from scipy import stats
 import popsim
 from popsim import InputError, make_population
 from popsim.population.maps import eye_stripes, orientation_map
+from popsim.population.parameters import LAYER_PARAMETERS, UNIT_PARAMETERS
 
 GRATING = popsim.Grating(contrast_left=[0, 0.5], contrast_right=[0, 0.5], duration_ms=100)
 
@@ -150,3 +153,36 @@ def test_a_bad_edit_is_named(edit, message):
 def test_a_bad_setting_is_named(settings, message):
     with pytest.raises(InputError, match=message):
         make_population(**settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (
+            {"granular": {"feedforward_weight": 1}},
+            "granular.feedforward_weight: has no effect, since no layer",
+        ),
+        ({"preset": "macaque-1", "parameters": {"tau_relay_ms": 5}}, "since direct_share is 1"),
+    ],
+)
+def test_a_setting_that_does_nothing_where_it_is_given_is_warned_of(settings, message):
+    with pytest.warns(UserWarning, match=message):
+        popsim.make_population(n_units=30, **settings)
+
+
+@pytest.mark.parametrize("layer", ["granular", "supragranular", "infragranular"])
+def test_each_parameter_of_the_first_release_still_acts_in_each_layer_or_warns(layer):
+    cells = popsim.make_population("macaque", n_units=240, size_mm=2)
+    stimulus = popsim.Gabor(contrast_left=0.6, contrast_right=0.4, sigma_deg=0.3, drift_hz=4, duration_ms=80)
+    before = popsim.simulate(cells, stimulus).rate.values
+    for name, parameter in (UNIT_PARAMETERS | LAYER_PARAMETERS).items():
+        if parameter.neutral is None:
+            own = (
+                cells[name].sel(lamina=layer)
+                if name in LAYER_PARAMETERS
+                else cells[name][cells.layer == layer]
+            )
+            value = float(own.mean()) * 0.7 + 0.2
+            with warnings.catch_warnings(record=True, action="always") as warned:
+                changed = popsim.make_population("macaque", n_units=240, size_mm=2, **{layer: {name: value}})
+            assert np.array_equal(popsim.simulate(changed, stimulus).rate, before) == bool(warned), name

@@ -19,6 +19,8 @@ NEVER_NEGATIVE = ("rate", "mua", "spike_count", "mua_trials")
 # Values that are each in range, and cannot go together.
 CLASHES = "off the sheet|spikes in a bin|the spike times would need"
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")
+
 
 def check(result):
     for name, signal in result.variables.items():
@@ -52,7 +54,8 @@ def test_each_parameter_works_at_its_limit(end):
         try:
             check(popsim.simulate(cells, popsim.Plaid(contrast=1, drift_hz=4), record))
         except popsim.DivergenceError:
-            assert end == "high" and name.endswith("_weight")
+            # Without a direct share, each layer amplifies what the one before has amplified.
+            assert name.endswith("_weight") if end == "high" else name == "direct_share"
 
 
 @pytest.mark.parametrize(

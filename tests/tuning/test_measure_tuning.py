@@ -95,6 +95,7 @@ def test_dots_find_the_position_disparity_and_invert_when_anticorrelated(preset,
         "preferred_orientation_deg": 90,
     }
     cell |= {"complexity": 1, "ocular_dominance": 0, "phase_disparity_deg": 0, "position_disparity_y_deg": 0}
+    cell["subunit_coherence"] = 1
     population = small(preset)
     for name, value in cell.items():
         population[name][:2] = value
