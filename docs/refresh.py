@@ -23,7 +23,14 @@ def table(rows: pd.DataFrame) -> str:
         lines += ["| Finding | Measure | popsim | Published | Accepted | Result |", "| --- " * 6 + "|"]
         for row in own.itertuples():
             result = verdict(row.passed, row.counted).replace("FAIL", "**FAIL**")
-            cells = (f"`{row.id}` ({row.source})", row.measure, row.value, row.published, row.accept, result)
+            cells = (
+                f"`{row.id}` ({row.source or row.origin})",
+                row.measure,
+                row.value,
+                row.published,
+                row.accept,
+                result,
+            )
             lines.append(f"| {' | '.join(cells)} |")
         lines.append("")
     lines += ["### The disputed findings", ""]
@@ -47,7 +54,7 @@ def publish(name: str) -> None:
 def refresh_validation() -> None:
     results = OUTPUTS / "validation.csv"
     run("validate", "--out", results, "--figures", OUTPUTS)
-    page, rows = DOCS / "validation.md", pd.read_csv(results, dtype={"value": str})
+    page, rows = DOCS / "validation.md", pd.read_csv(results, dtype={"value": str}, keep_default_na=False)
     page.write_text(re.sub(r"(?s)(?<=## Every finding\n\n).*", lambda _: table(rows), page.read_text()))
     for paper in PAPERS:
         publish(f"validation-{paper}")

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 # Where a finding comes from
-FOUR_PAPERS, REANALYSED, OTHER_STUDIES, PLAUSIBLE = ORIGINS = (
+FOUR_PAPERS, REANALYSED, OTHER_STUDIES, PLAUSIBLE = (
     "the four papers",
     "Mitchell's reanalysis",
     "other studies",
