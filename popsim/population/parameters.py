@@ -115,9 +115,7 @@ LAYER_PARAMETERS = {
     "tau_relay_ms": Parameter(None, 0.05, 1e4, "ms", "time constant of the rest, which is relayed", 10),
     "pool_sigma_mm": Parameter(1, 0.05, 100, "mm", "sigma of the normalization pool"),
     "tau_pool_ms": Parameter(10, 0.05, 1e4, "ms", "time constant of the normalization pool, tau_u"),
-    "modulator_feedback": Parameter(
-        None, 0, 1, "1", "self-excitation of the modulator; 0 cannot run away", 1
-    ),
+    "modulator_feedback": Parameter(None, 0, 1, "1", "self-excitation of the modulator, f", 1),
     "feedforward_sigma_mm": Parameter(0.6, 0.05, 100, "mm", "spread of the input from the layer before"),
     "feedforward_tuning": Parameter(0.7, 0, 1, "1", "like-to-like orientation bias of that input"),
     "tau_feedforward_ms": Parameter(3, 0.05, 1e4, "ms", "synaptic time constant of that input"),

@@ -153,7 +153,9 @@ def test_the_whole_macaque_circuit_without_eye_columns(preset):
     )
     assert pixels.cause.sel(measure="c50") in ("", "none")
     left = abs(share_left(found, "imaging").sel(measure="dominance"))
-    assert list(left.source.values[left <= 1 / 3]) == ["eye_mixing", "all_sources"]
+    # In today's macaque, a simple cell's dominance under a static grating owes much to its eyes' phases too.
+    closing = ["eye_mixing", "all_sources"] if preset == "macaque-1" else ["all_sources"]
+    assert list(left.source.values[left <= 1 / 3]) == closing
     # Input from a layer that prefers one eye throughout raises the units' own dominance. Whether by enough
     # to bar the verdict depends on the preset's numbers.
     named = ["eye_mixing"] if preset == "macaque-1" else ["eye_mixing", "none"]

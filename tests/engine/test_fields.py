@@ -51,7 +51,14 @@ def test_a_fields_response_is_its_dot_product_with_the_picture(n_frames, eye):
 
 def test_the_pool_is_the_local_contrast():
     population, luminance = (
-        linear_sheet(disable=(), transience=0, complexity=1, monocular_semisaturation=0.1),
+        linear_sheet(
+            disable=(),
+            tau_rise_ms=0,
+            tau_monocular_pool_ms=0,
+            surround_ratio=4,
+            complexity=1,
+            monocular_semisaturation=0.1,
+        ),
         noise(1),
     )
     luminance[0, 0, :, 90:] = 0.9  # bright, and without contrast

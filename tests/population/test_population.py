@@ -182,7 +182,7 @@ def test_each_parameter_of_the_first_release_still_acts_in_each_layer_or_warns(l
                 if name in LAYER_PARAMETERS
                 else cells[name][cells.layer == layer]
             )
-            value = float(own.mean()) * 0.7 + 0.2
+            value = float(own.mean()) * 0.5 + 0.13
             with warnings.catch_warnings(record=True, action="always") as warned:
                 changed = popsim.make_population("macaque", n_units=240, size_mm=2, **{layer: {name: value}})
             assert np.array_equal(popsim.simulate(changed, stimulus).rate, before) == bool(warned), name

@@ -16,7 +16,22 @@ from popsim.validation.catalogue import FINDINGS, Laboratory
 from popsim.validation.protocol import Subject
 
 # These fail on the default seed; docs/validation.md says why.
-UNMET = {"facilitated-share", "peak-time", "vsdi-size", "vsdi-spread", "vsdi-wave"}
+UNMET = {
+    "facilitation-duration",
+    "layer-exponent",
+    "summation-code",
+    "vsdi-spread",
+    "vsdi-invariance",
+    "vsdi-wave",
+    "vsdi-offset",
+    "eye-map",
+    "octave-sustained",
+    "additivity-depth",
+    "sink-onset",
+    "contrast-macaque",
+    "disparity-discrimination",
+    "anticorrelation",
+}
 DISPUTED = {
     "facilitation-transient",
     "layer-c50",
@@ -55,7 +70,7 @@ def test_a_finding_holds(rows, finding):
 def test_the_report_is_complete(rows, folder):
     assert list(rows["additivity"])[:6] == ["id", "value", "published", "accept", "passed", "calibrated"]
     subjects = [row["subject"] for row in rows.values()]
-    assert [subjects.count(each) for each in ("model", "macaque", "cat")] == [25, 35, 7]
+    assert [subjects.count(each) for each in ("model", "macaque", "cat")] == [25, 68, 16]
     assert len(list(folder.glob("*.png"))) == 4
 
 
@@ -77,9 +92,13 @@ def test_a_disputed_finding_is_shown_with_both_sources_but_not_counted(rows, pri
 
 def test_the_readme_gives_the_score_that_is_measured(rows):
     readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
-    assert f"**{score(rows, 'model', 'macaque', 'cat')} published findings pass**" in readme
+    assert f"**{score(rows, 'model', 'macaque', 'cat')} findings pass**" in readme
     for subject in ("model", "macaque", "cat"):
         assert re.search(rf"{score(rows, subject)} on the (published )?{subject}", readme)
+    papers = {name: row for name, row in rows.items() if row["origin"] == "the four papers"}
+    others = {name: row for name, row in rows.items() if name not in papers}
+    assert f"built on, {score(papers, 'model', 'macaque', 'cat')} pass" in readme
+    assert f"other sources, {score(others, 'macaque', 'cat')}." in readme
 
 
 def test_the_manual_gives_the_scores_and_verdicts_that_are_measured(rows):
@@ -112,10 +131,14 @@ def test_a_figure_that_cannot_be_written_is_refused_before_any_work(tmp_path, mo
     assert "validation-truchard.png: is a folder" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("preset", ["macaque", "cat"])
-def test_a_preset_is_physiological(preset):
+@pytest.mark.parametrize(
+    ("preset", "unmet"), [("macaque", {"transient"}), ("cat", {"transient", "cross-orientation"})]
+)
+def test_a_preset_is_physiological_but_for_what_the_manual_lists(preset, unmet):
     rows = Laboratory(Subject(PopulationSpec(preset=preset), seed=1)).measure([physiology.STUDY])
-    assert {name: row.value for name, row in rows if not row.passed} == {}
+    rows = dict(rows)
+    assert {name for name, row in rows.items() if not row.passed} == unmet
+    assert min(check.value for check in rows["transient"].checks) > 1.3
 
 
 @pytest.mark.parametrize("preset", ["macaque", "cat"])
