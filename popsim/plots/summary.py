@@ -87,7 +87,11 @@ def _label(signal: xr.DataArray) -> str:
 
 def _settings(signal: xr.DataArray, names: list[str], condition: int) -> dict[str, str]:
     """A condition's values as text, with a dash for a key that does not apply to it."""
-    return {name: f"{signal[name].values[condition]:g}".replace("nan", "-") for name in names}
+    values = {name: signal[name].values[condition] for name in names}
+    return {
+        name: each if isinstance(each, str) else f"{each:g}".replace("nan", "-")
+        for name, each in values.items()
+    }
 
 
 def _varied(signal: xr.DataArray) -> list[str]:
@@ -138,7 +142,7 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     if not varied:
         return
     along = means[varied[0]]
-    if len(varied) == 1 and along.notnull().all() and along.name != "condition":
+    if len(varied) == 1 and along.dtype.kind in "fiu" and along.notnull().all() and along.name != "condition":
         _by_trace(axes[1], along.sortby(along), means.sortby(along), "o-")
         axes[1].set_xlabel("contrast in both eyes" if crossed_eyes else _label(along))
     else:

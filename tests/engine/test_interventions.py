@@ -98,6 +98,13 @@ def test_lists_are_crossed_labelled_stored_and_repeated(tmp_path):
     assert_array_equal(popsim.simulate_spec(tmp_path / "result.nc").rate, result.rate)
 
 
+@pytest.mark.parametrize("gain", [0, [0, 1]])
+def test_the_summary_figure_names_the_layers(gain):
+    cells, silence = popsim.make_population(n_units=300), Intervention(layer=LAYERS, gain=gain)
+    figure = popsim.plots.plot_summary(popsim.simulate(cells, GRATING, interventions=[silence]))
+    assert figure.axes[1].get_xticklabels()[-1].get_text().count("infragranular") == 1
+
+
 def test_threads_do_not_change_the_numbers():
     cells, patch = (
         popsim.make_population("macaque", n_units=12_000),
