@@ -87,9 +87,8 @@ class Search:
         """After one Jacobian's steps."""
         if best.margins is None:
             raise SystemExit("the circuit runs away, or cannot be measured, at the starting point")
-        best = self._trial(best.point, best.margins)  # by the cost that holds now
-        assert best.margins is not None
         jacobian = np.transpose(list(self._slopes(best.point, best.margins)))
+        best = self._trial(best.point, best.margins)  # by the cost that holds now
         damping = _DAMPING
         for _ in range(_STEPS_PER_JACOBIAN):
             trials = self.tried([self._step(best, jacobian, damping * factor) for factor in (0.6, 1.6)])

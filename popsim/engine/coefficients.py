@@ -64,8 +64,8 @@ def _weighted_rate(units: Units, eye: str, dt_ms: float) -> NDArray:
     gain = eye_weight(units, eye) * dt_ms / units["tau_monocular_ms"]
     if units["tau_rise_ms"].any():
         gain = gain * _rising(units, dt_ms).direct
-    if (transience := _transience(units)).any():
-        gain = gain * _filter(units["tau_transient_ms"], -transience, dt_ms).direct
+    if _transience(units).any():
+        gain = gain * _fading(units, dt_ms).direct
     return gain if "monocular" in units.sheet.disable else gain * (1 + units["monocular_semisaturation"])
 
 
@@ -88,6 +88,10 @@ def _rising(units: Units, dt_ms: float) -> _Filter:
     lag = _lag(units["tau_rise_ms"].astype(float) * ("monocular" not in units.sheet.disable), dt_ms)
     direct, decay = (1 - lag.mean).astype(np.float32), lag.decay.astype(np.float32)
     return _Filter(direct, decay, (1 - direct) * (1 - decay) / direct)
+
+
+def _fading(units: Units, dt_ms: float) -> _Filter:
+    return _filter(units["tau_transient_ms"], -_transience(units), dt_ms)
 
 
 def _transience(units: Units) -> NDArray:
@@ -161,11 +165,7 @@ def _same_within_layers(values: NDArray, units: Units) -> bool:
 
 
 def _filters(units: Units, dt_ms: float) -> Coefficients:
-    fading, turning = (
-        _filter(units["tau_transient_ms"], -_transience(units), dt_ms),
-        direction_filter(units, dt_ms),
-    )
-    rising = _rising(units, dt_ms)
+    rising, fading, turning = _rising(units, dt_ms), _fading(units, dt_ms), direction_filter(units, dt_ms)
     return {
         "rising_decay": rising.decay,
         "rising_share": rising.of_sum,

@@ -155,17 +155,14 @@ class CellRig:
         traces = self.evoked(stimulus, _START_MS, _START_MS + duration_ms, 10, either_eye=either_eye)
         return self.harmonic(traces, self.drift_hz).isel(unit=self._central)
 
-    def size_tuning(self, contrast: float) -> xr.Dataset:
-        discs = self.grating(500, contrast_left=contrast, diameter_deg=self.protocol.diameters_deg)
+    @cached_property
+    def sizes(self) -> xr.Dataset:
+        discs = self.grating(500, contrast_left=1.0, diameter_deg=self.protocol.diameters_deg)
         curves = self.response(discs, 500).swap_dims(condition="diameter_deg")
         return xr.merge(
             [each(curves, standard_error=0) for each in (tuning.summation_size, tuning.surround_suppression)],
             compat="override",
         )
-
-    @cached_property
-    def sizes(self) -> xr.Dataset:
-        return self.size_tuning(1.0)
 
     @property
     def best_disc_deg(self) -> float:
