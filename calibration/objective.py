@@ -19,13 +19,12 @@ from popsim.validation.protocol import Subject
 _UNMEASURABLE, _FARTHEST = -10.0, 30.0
 _HOLD_OUT_SEED = 0
 _LONGEST_STEP_MS = {"macaque": 2.5, "cat": 4.0}
-# A preset must not give up plain physiology for a finding. The four papers come next.
-_WEIGHTS = {
-    **{each.id: 2.0 if each.origin == FOUR_PAPERS else 1.4 for each in FINDINGS},
-    **dict.fromkeys(
-        ["suppression-spread", "surround-tuning", "vsdi-fall", "vsdi-size", *physiology.STUDY.findings], 3.0
-    ),
-}
+# A preset must not give up plain physiology for a finding, nor either side of the contrast between the dye
+# signal's size tuning and single cells'. The four papers come next.
+_FOREMOST = (*physiology.STUDY.findings, "vsdi-size", "suppression-spread", "surround-tuning")
+_WEIGHTS = {each.id: 2.0 if each.origin == FOUR_PAPERS else 1.0 for each in FINDINGS} | dict.fromkeys(
+    _FOREMOST, 3.0
+)
 
 
 class Margins(NamedTuple):

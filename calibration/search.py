@@ -79,7 +79,7 @@ class Search:
         fine = list(self.pool.map(partial(self.objective.margins, point, coarse=False), seeds))
         (coarse,) = self.tried([point])
         if coarse.margins is None or None in fine:
-            return coarse._replace(cost=np.inf)
+            raise SystemExit("the best point runs away, or cannot be measured, on a fine sheet")
         self.correction = np.mean([each.values for each in fine if each], axis=0) - coarse.margins.values
         return self._trial(point, coarse.margins)
 

@@ -79,7 +79,7 @@ def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.
         )
     real, imaginary = eyes[0][0] + eyes[1][0], eyes[0][1] + eyes[1][1]
     product = eyes[0][0] * eyes[1][0] + eyes[0][1] * eyes[1][1]
-    excess = jnp.maximum(unit["agreeing"] * product, unit["opposed"] * product)
+    excess = unit["incoherent"] * product
     amplitude = jnp.sqrt(jnp.maximum(real * real + imaginary * imaginary + excess, 0))
     binocular = binocular + (amplitude - binocular) * unit["binocular_rate"]
     output = jnp.maximum(jnp.minimum(real, amplitude), unit["complexity"] * amplitude)

@@ -83,7 +83,7 @@ class _Layer:
 
         left, right = self.response[:, 0], self.response[:, 1]
         (real, imaginary), product = left + right, left[0] * right[0] + left[1] * right[1]
-        energy = np.maximum(unit["agreeing"] * product, unit["opposed"] * product)
+        energy = unit["incoherent"] * product
         energy += real * real + imaginary * imaginary
         amplitude = np.sqrt(np.maximum(energy, 0))
         self.binocular += (amplitude - self.binocular) * unit["binocular_rate"]

@@ -106,13 +106,12 @@ def afferent_weight(units: Units) -> NDArray:
 
 def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> Circuit:
     """`directed` says whether any condition is seen through Gabor fields."""
-    subunits = (units["subunit_coherence"] < 1) | (units["subunit_cancellation"] < 1)
     parts = (
         _transience(units),
         units["tau_rise_ms"],
         units["tau_monocular_pool_ms"],
         units["adaptation_tuning"],
-        subunits,
+        units["subunit_coherence"] < 1,
     )
     refined = any(each.any() for each in parts)
     filters, afferent, refinements = (
@@ -219,17 +218,14 @@ def _own_adaptation(units: Units, eye: str, other: str, dt_ms: float) -> Coeffic
 
 
 def _refinements(units: Units, dt_ms: float) -> Coefficients:
-    # Subunits keep a share of the energy's term 2 Re(left conj(right)), and less where it is negative.
-    kept = units["subunit_coherence"], units["subunit_coherence"] * units["subunit_cancellation"]
-    agreeing, opposed = (2 * units["complexity"] * (share - 1) for share in kept)
     lag = _lag(units["tau_monocular_pool_ms"], dt_ms)
     return {
         "pool_decay": lag.decay,
         "pool_now": 1 - lag.mean,
         "pool_lagging": lag.mean * (1 - lag.decay),
         "fresh_share": _adaptation(units, dt_ms)[1] / 2,
-        "agreeing": agreeing,
-        "opposed": opposed,
+        # Subunits lose a share of the energy's term 2 Re(left conj(right)).
+        "incoherent": 2 * units["complexity"] * (units["subunit_coherence"] - 1),
     }
 
 

@@ -16,7 +16,6 @@ _FROM_THE_LAYER_BEFORE = {
 _IDLE_AT = {
     "tau_relay_ms": ("direct_share", 1),
     "tau_transient_ms": ("transience", 0),
-    "subunit_cancellation": ("subunit_coherence", 0),
 }
 
 

@@ -68,7 +68,6 @@ UNIT_PARAMETERS = {
     "position_disparity_y_deg": Parameter(None, -20, 20, "deg", "y of the field, right eye minus left", 0),
     "complexity": Parameter(1, 0, 1, "1", "0 for a simple cell, 1 for a complex cell"),
     "subunit_coherence": Parameter(None, 0, 1, "1", "how far its subunits agree on a phase disparity", 1),
-    "subunit_cancellation": Parameter(None, 0, 1, "1", "how far opposite eyes cancel in a subunit", 1),
     "tau_rise_ms": Parameter(None, 0, 1e4, "ms", "time constant with which the drive rises", 0),
     "transience": Parameter(None, 0, 1, "1", "share of a steady drive that fades after onset", 0),
     "tau_transient_ms": Parameter(None, 1, 1e4, "ms", "time constant of that fading", 20),

@@ -81,7 +81,7 @@ STUDY = Study("macaque", ImagingExperiment)
 
 
 @STUDY.finding(
-    "vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider", calibrated=False
+    "vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider"
 )
 def _spread(imaging: ImagingExperiment) -> Measurement:
     """Sigma of the fitted Gaussian along its major and minor axes, averaged over contrasts."""
@@ -125,7 +125,7 @@ def _latency(imaging: ImagingExperiment) -> Measurement:
     return Measurement(text, falling(t10, 0.7) + rising(slope, 0.003))
 
 
-@STUDY.finding("vsdi-wave", "Sit Fig. 3E", "6.2 ms", "3 to 10 ms", calibrated=False)
+@STUDY.finding("vsdi-wave", "Sit Fig. 3E", "6.2 ms", "3 to 10 ms")
 def _wave(imaging: ImagingExperiment) -> Measurement:
     """Rising t50 at 2.75 mm minus that at 0.25 mm, averaged over contrasts."""
     t50 = imaging.edges.t50_ms.sel(edge="rising")
@@ -156,7 +156,8 @@ def _size(imaging: ImagingExperiment) -> Measurement:
     """Peak response at the centre to a 100 ms flash of sigma 1 deg, over that to 0.167 deg."""
     small, large = imaging.size_tuning[0].sel(sigma_deg=[0.167, 1]).values
     value = large / small
-    return Measurement(numbers(value, 3), (between(value, 0.85, 1.02),))
+    # It varies by about 0.04 between seeds, so calibration aims for the middle of the range.
+    return Measurement(numbers(value, 3), (between(value, 0.85, 1.02),), (Check(value, 0.85, 1.02, 0.25),))
 
 
 @STUDY.finding("size-cell-population", "Sit discussion", "stronger", "same")

@@ -167,7 +167,7 @@ def integrate(population, seen, times_ms, interventions=()):
         adapter = k * (own_pool + p["adaptation_tuning"] * (abs(linear) - own_pool)) + suppression
 
         cross = 2 * (m[0] * m[1].conj()).real
-        kept = p["subunit_coherence"] * np.where(cross < 0, p["subunit_cancellation"], 1)
+        kept = p["subunit_coherence"]
         energy = (abs(m) ** 2).sum(axis=0) + (1 - p["complexity"] * (1 - kept)) * cross
         size = np.sqrt(np.maximum(energy, 0))
         r = np.clip(m.sum(axis=0).real, p["complexity"] * size, size) / (

@@ -73,7 +73,7 @@ def with_every_mechanism(preset, **settings):
         "tau_transient_ms": popsim.Uniform(low=10, high=60),
         "pool_weight": popsim.Uniform(low=0.5, high=1.5),
     } | dict.fromkeys(
-        ["complexity", "transience", "adaptation_tuning", "subunit_coherence", "subunit_cancellation"],
+        ["complexity", "transience", "adaptation_tuning", "subunit_coherence"],
         popsim.Uniform(low=0, high=1),
     )
     changes |= settings.pop("parameters", {})

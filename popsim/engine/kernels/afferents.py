@@ -211,7 +211,7 @@ def _sum_responses(more: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArr
         if refined:
             # What subunits change in the energy of the sum
             product = of_left[0] * of_right[0] + of_left[1] * of_right[1]
-            store(now.excess, maximum(load(more.agreeing) * product, load(more.opposed) * product))
+            store(now.excess, load(more.incoherent) * product)
     unchanged = saved_unchanged(saved.left.real, of_left[0]) & saved_unchanged(
         saved.left.imaginary, of_left[1]
     )

@@ -56,8 +56,7 @@ REFINEMENTS = _packet(
     "pool_now",
     "pool_lagging",
     "fresh_share",
-    "agreeing",
-    "opposed",
+    "incoherent",
     left=_OWN_ADAPTATION,
     right=_OWN_ADAPTATION,
 )
