@@ -11,6 +11,7 @@ from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
     CHANNELS,
     N_LAYERS,
+    OF_DRIVE,
     Band,
     Circuit,
     Cortex,
@@ -18,7 +19,7 @@ from popsim.engine.kernels.packets import (
     State,
     Treatments,
 )
-from popsim.engine.kernels.relays import relay
+from popsim.engine.kernels.relays import passed_when_treated, relay, relay_shares
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
@@ -33,67 +34,103 @@ from popsim.engine.kernels.simd import (
     store_at,
     store_sums,
 )
-from popsim.engine.kernels.treatments import treat
+from popsim.engine.kernels.treatments import effect_at
 
 # The modulator grows without bound once u stays above 1; in a stable circuit it is below about 100.
 RUNAWAY = 1e6
 _LEAD = 4  # packets
+_AHEAD = 32 * LANES
 
 
 @compiled
-def _read_pool(
+def _find_inputs(
     circuit: Circuit,
+    treatments: Treatments,
     state: State,
     band: Band,
-    starts: NDArray,
-    field: NDArray,
-    drive: NDArray,
-    flags: tuple[bool, bool],
+    strip: tuple[int, int, int],
+    step: int,
+    flags: tuple[bool, bool, bool, bool, bool],
 ) -> None:
-    """Leave the root of each unit's u in `band.roots`, and each cell's y u in `band.energies`."""
-    units, first, (alike, surrounded) = circuit.cortex, starts[0] * LANES, flags
+    """Leave in `band` each unit's input (`currents`) and the root of its u, and each cell's y u.
+
+    The `flags` are `Circuit.alike`, whether the layer has a wide field, a surround and relays, and whether
+    there are interventions.
+    """
+    (owner, row, layer), (alike, wide, surrounded, relayed, treated) = strip, flags
+    units, starts, fields = circuit.cortex, circuit.cell_start[row, layer], state.fields[owner]
+    first, length, gains = starts[0] * LANES, fields.shape[2], state.gains[owner]
+    # Once they have settled, one copy of the afferents' output stays in the cache.
+    drives = state.drive[0 if state.settled_strips[row, layer] else step % BLOCK_STEPS]
+    # The first layer has none before it, so its surround is the field that it sends on.
+    own, before = fields[layer, row], fields[max(layer - 1, 0), row]
+    shares = relay_shares(circuit, layer)
     for column in range(len(starts) - 1):
         if starts[column] == starts[column + 1]:
             continue
-        pool, energy = patch_of(field, column * CHANNELS, len(field)), splat(0.0)
+        node, energy = column * CHANNELS, splat(0.0)
+        pool = mean = by_cos = by_sin = of_first = of_second = patch_of(own, node, length)
+        if wide:
+            mean = patch_of(before, node + 1, length)
+            by_cos, by_sin = patch_of(before, node + 2, length), patch_of(before, node + 3, length)
+        if relayed:
+            of_first = patch_of(gains[0, OF_DRIVE, row], node, length)
+            of_second = patch_of(gains[layer - 1, OF_DRIVE, row], node, length)
         for packet in range(starts[column], starts[column + 1]):
             slot = packet * LANES
-            pooled = maximum(at_units(pool, load_at(units.x, slot), load_at(units.y, slot)), 0.0)
-            u = load_at(units.floor, slot) + load_at(units.pool_weight, first if alike else slot) * pooled
-            if surrounded:
-                u = u + load_at(band.roots, slot - first)
+            typical = first if alike else slot
+            x, y, current = load_at(units.x, slot), load_at(units.y, slot), load_at(drives, slot)
+            prefetch(drives, slot + _AHEAD)  # it was written long ago
+            if relayed:
+                if treated:
+                    place = row, layer, column, slot
+                    passed = passed_when_treated(circuit, treatments, gains, place, step, current)
+                else:
+                    passed = at_units(of_first, x, y) * current
+                    if layer > 1:
+                        passed = at_units(of_second, x, y) * (passed + shares[3] * (current - passed))
+                current = relay(state.relayed, slot, shares, current, passed)
+            pooled = maximum(at_units(pool, x, y), 0.0)
+            u = load_at(units.floor, slot) + load_at(units.pool_weight, typical) * pooled
+            if wide:
+                cos, sin = load_at(units.cos, slot), load_at(units.sin, slot)
+                tuned = maximum(
+                    at_units(mean, x, y) + cos * at_units(by_cos, x, y) + sin * at_units(by_sin, x, y), 0.0
+                )
+                current = current + load_at(units.feedforward_weight, slot) * tuned
+                if surrounded:
+                    # The field is mid-step, and u is needed at the step's start. The weight is halved for that.
+                    half = load_at(units.surround_weight, slot) * tuned * tuned
+                    u = u + half + load_at(state.surround, slot)
+                    store_at(state.surround, slot, half)
+            if treated:
+                gain, injected = effect_at(treatments, layer, step, x + column, y + row)
+                current = gain * current + injected * load_at(treatments.input_gain, slot)
             v = load_at(state.potential, slot)
             energy = energy + v * v * u
+            store_at(band.currents, slot - first, current)
             store_at(band.roots, slot - first, sqrt(u))
-            if not surrounded:
-                prefetch(drive, slot)  # for a later loop: it was written long ago
         store_at(band.energies, column * LANES, energy)
 
 
 @compiled
-def _add_feedforward(
-    units: Cortex, state: State, band: Band, starts: NDArray, field: NDArray, drive: NDArray, surrounded: bool
-) -> None:
-    """Leave each unit's input in `band.currents`, and its surround's part of u in `band.roots`."""
-    first = starts[0] * LANES
-    for column in range(len(starts) - 1):
-        node, length = column * CHANNELS, len(field)
-        mean = patch_of(field, node + 1, length)
-        by_cos, by_sin = patch_of(field, node + 2, length), patch_of(field, node + 3, length)
-        for packet in range(starts[column], starts[column + 1]):
-            slot = packet * LANES
-            x, y = load_at(units.x, slot), load_at(units.y, slot)
-            cos, sin = load_at(units.cos, slot), load_at(units.sin, slot)
-            tuned = maximum(
-                at_units(mean, x, y) + cos * at_units(by_cos, x, y) + sin * at_units(by_sin, x, y), 0.0
-            )
-            current = load_at(drive, slot - first) + load_at(units.feedforward_weight, slot) * tuned
-            store_at(band.currents, slot - first, current)
-            if surrounded:
-                # The field is mid-step, and u is needed at the step's start. The weight is halved for that.
-                half = load_at(units.surround_weight, slot) * tuned * tuned
-                store_at(band.roots, slot - first, half + load_at(state.surround, slot))
-                store_at(state.surround, slot, half)
+def _step_without_feedback(
+    circuit: Circuit, state: State, band: Band, starts: NDArray, sum_potential: bool
+) -> Vector:
+    """`_step_units` for units that are alike. The modulator then needs no division."""
+    units, first, largest = circuit.cortex, starts[0] * LANES, splat(0.0)
+    rate, steps = 1.0 / (load_at(units.modulator_steps, first) + 0.5), load_at(units.potential_steps, first)
+    for packet in range(starts[0], starts[-1]):
+        slot = packet * LANES
+        v, a = load_at(state.potential, slot), load_at(state.modulator, slot)
+        a = a + rate * (load_at(band.roots, slot - first) - a)
+        store_at(state.modulator, slot, a)
+        change = (load_at(band.currents, slot - first) - a * v) / (steps + 0.5 * a)
+        store_at(state.potential, slot, rectified(v + change))
+        if sum_potential:
+            store_at(state.sums, slot, load_at(state.sums, slot) + (v + 0.5 * change))
+        largest = maximum(largest, a)
+    return largest
 
 
 @compiled
@@ -187,34 +224,19 @@ def advance_cortex(
     `strip` is the thread whose band holds the row, the row and the layer. `step` counts within the call.
     Returns False if the layer has run away.
     """
-    owner, row, layer = strip
-    units, starts, fields = circuit.cortex, circuit.cell_start[row, layer], state.fields[owner]
-    # Once they have settled, one copy of the afferents' output stays in the cache.
-    drive = state.drive[0 if state.settled_strips[row, layer] else step % BLOCK_STEPS]
-    first, end, pool = starts[0] * LANES, starts[-1] * LANES, fields[layer, row]
+    _, row, layer = strip
+    units, starts, currents = circuit.cortex, circuit.cell_start[row, layer], band.currents
+    first, end = starts[0] * LANES, starts[-1] * LANES
+    wide = circuit.surrounded or (circuit.feeds_forward and layer > 0)
+    relayed, treated = circuit.relayed and layer > 0, len(treatments.gain) > 0
     # Constant flags give the usual cases loops of their own, without their branches.
-    if not circuit.surrounded:
-        if circuit.alike:
-            _read_pool(circuit, state, band, starts, pool, drive, (True, False))
-        else:
-            _read_pool(circuit, state, band, starts, pool, drive, (False, False))
-
-    currents = drive[first:]
-    if circuit.relayed and layer > 0:
-        relay(circuit, treatments, state, band, strip, currents, step)
-        currents = band.currents
-    # The first layer has none before it, so its surround is the field that it sends on.
-    before = fields[max(layer - 1, 0), row]
-    if circuit.surrounded:
-        _add_feedforward(units, state, band, starts, before, currents, True)
-        _read_pool(circuit, state, band, starts, pool, drive, (False, True))
-        currents = band.currents
-    elif circuit.feeds_forward and layer > 0:
-        _add_feedforward(units, state, band, starts, before, currents, False)
-        currents = band.currents
-    if len(treatments.gain):
-        treat(circuit, treatments, (row, layer), step, currents, band.currents)
-        currents = band.currents
+    if treated or not circuit.alike or circuit.relayed != circuit.surrounded:
+        flags = circuit.alike, wide, circuit.surrounded, relayed, treated
+        _find_inputs(circuit, treatments, state, band, strip, step, flags)
+    elif circuit.surrounded:
+        _find_inputs(circuit, treatments, state, band, strip, step, (True, True, True, relayed, False))
+    else:
+        _find_inputs(circuit, treatments, state, band, strip, step, (True, wide, False, False, False))
     if readout.sum_current:
         sums = state.sums[len(state.potential) + first :]
         for at in range(0, end - first, LANES):
@@ -225,6 +247,8 @@ def advance_cortex(
         largest = _step_units(
             circuit, state, starts, band.roots, currents, feedback, False, readout.sum_potential
         )
+    elif circuit.feedback[layer] == 0 and circuit.leak == 0:
+        largest = _step_without_feedback(circuit, state, band, starts, readout.sum_potential)
     elif readout.sum_potential:
         largest = _step_units(circuit, state, starts, band.roots, currents, feedback, True, True)
     else:

@@ -15,7 +15,6 @@ from popsim.engine.kernels.packets import (
     OF_DRIVE,
     Band,
     Circuit,
-    State,
     Treatments,
 )
 from popsim.engine.kernels.simd import (
@@ -58,7 +57,7 @@ def advance_gains(circuit: Circuit, fields: NDArray, gains: NDArray, band: Band)
 
 
 @compiled
-def _treated(
+def passed_when_treated(
     circuit: Circuit,
     treatments: Treatments,
     gains: NDArray,
@@ -83,54 +82,16 @@ def _treated(
 
 
 @compiled
-def _relay(
-    circuit: Circuit,
-    treatments: Treatments,
-    state: State,
-    band: Band,
-    strip: tuple[int, int, int],
-    drives: NDArray,
-    step: int,
-    treated: bool,
-) -> None:
-    owner, row, layer = strip
-    units, starts, gains = circuit.cortex, circuit.cell_start[row, layer], state.gains[owner]
-    first, length, direct = starts[0] * LANES, gains.shape[3], circuit.relays.direct
-    rate, share, skipping = splat(circuit.relays.rate[layer]), splat(direct[layer]), splat(direct[1])
-    half_rest = 0.5 * (1.0 - share)
-    for column in range(len(starts) - 1):
-        if starts[column] == starts[column + 1]:
-            continue
-        of_first = of_second = patch_of(gains[0, OF_DRIVE, row], column * CHANNELS, length)
-        if layer > 1:
-            of_second = patch_of(gains[1, OF_DRIVE, row], column * CHANNELS, length)
-        for slot in range(starts[column] * LANES, starts[column + 1] * LANES, LANES):
-            drive = load_at(drives, slot - first)
-            if treated:
-                passed = _treated(circuit, treatments, gains, (row, layer, column, slot), step, drive)
-            else:
-                x, y = load_at(units.x, slot), load_at(units.y, slot)
-                passed = at_units(of_first, x, y) * drive
-                if layer > 1:
-                    passed = at_units(of_second, x, y) * (passed + skipping * (drive - passed))
-            before = load_at(state.relayed, slot)
-            after = rectified(before + rate * (passed - before))
-            store_at(state.relayed, slot, after)
-            store_at(band.currents, slot - first, share * drive + half_rest * (before + after))
+def relay_shares(circuit: Circuit, layer: int) -> tuple[Vector, ...]:
+    """The relay's rate, the direct share, half of the rest, and the middle layer's direct share."""
+    direct = circuit.relays.direct
+    return splat(circuit.relays.rate[layer]), splat(direct[layer]), splat(0.5 - 0.5 * direct[layer]), splat(direct[1])
 
 
 @compiled
-def relay(
-    circuit: Circuit,
-    treatments: Treatments,
-    state: State,
-    band: Band,
-    strip: tuple[int, int, int],
-    drives: NDArray,
-    step: int,
-) -> None:
-    """Leave the direct and the relayed share of each unit's `drives` in `band.currents`."""
-    if len(treatments.gain):
-        _relay(circuit, treatments, state, band, strip, drives, step, True)
-    else:
-        _relay(circuit, treatments, state, band, strip, drives, step, False)
+def relay(relayed: NDArray, slot: int, shares: tuple[Vector, ...], drive: Vector, passed: Vector) -> Vector:
+    """The direct share of the `drive`, and the rest from what the earlier layers have `passed` on."""
+    before = load_at(relayed, slot)
+    after = rectified(before + shares[0] * (passed - before))
+    store_at(relayed, slot, after)
+    return shares[1] * drive + shares[2] * (before + after)
