@@ -44,6 +44,11 @@ class _Lag(NamedTuple):
     mean: NDArray  # on average during it
 
 
+def _brief(values: NDArray) -> NDArray:
+    """Time constants are usually the same for all units, and then one value saves many exponentials."""
+    return values[:1] if (values == values[0]).all() else values
+
+
 def input_gain(units: Units) -> float:
     """Beta, the factor on a unit's input current."""
     return 1.0 if "normalization" in units.sheet.disable else _B0 / (1 + _B0)
@@ -78,20 +83,20 @@ def direction_filter(units: Units, dt_ms: float) -> _Filter:
 
 def _filter(tau_ms: NDArray, factor: NDArray, dt_ms: float) -> _Filter:
     """The one that adds `factor` times the input's running mean, in the middle of a step."""
-    decay = np.exp(-dt_ms / tau_ms)
+    decay = np.exp(-dt_ms / _brief(tau_ms))
     rate = 1 - decay  # as rounded, so that a steady input's mean is that input
     direct = 1 + factor * rate / 2
     return _Filter(direct, decay, factor * rate * (1 - rate / 2) / direct)
 
 
 def _rising(units: Units, dt_ms: float) -> _Filter:
-    lag = _lag(units["tau_rise_ms"].astype(float) * ("monocular" not in units.sheet.disable), dt_ms)
+    lag = _lag(_brief(units["tau_rise_ms"]).astype(float) * ("monocular" not in units.sheet.disable), dt_ms)
     direct, decay = (1 - lag.mean).astype(np.float32), lag.decay.astype(np.float32)
     return _Filter(direct, decay, (1 - direct) * (1 - decay) / direct)
 
 
 def _fading(units: Units, dt_ms: float) -> _Filter:
-    return _filter(units["tau_transient_ms"], -_transience(units), dt_ms)
+    return _filter(units["tau_transient_ms"], -_brief(_transience(units)), dt_ms)
 
 
 def _transience(units: Units) -> NDArray:
@@ -148,6 +153,7 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
         relays,
         refined=refined,
         saturates=bool(units["interocular_saturation"].any()),
+        adapts_binocularly=bool(units["binocular_adaptation"].any()),
         relayed=bool(relays.direct.min() < 1),
         surrounded=bool(per_unit["surround_weight"].any()),
         alike=all(_same_within_layers(per_unit[name], units) for name in _USUALLY_ALIKE),
@@ -188,7 +194,7 @@ def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArra
 
 
 def _lag(tau_ms: NDArray, dt_ms: float) -> _Lag:
-    steps = np.maximum(tau_ms / dt_ms, 1e-9)
+    steps = np.maximum(_brief(tau_ms) / dt_ms, 1e-9)
     closed = -np.expm1(-1 / steps)
     return _Lag(decay=1 - closed, mean=steps * closed)
 
@@ -205,7 +211,7 @@ def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> Coeffic
 
 def _adaptation(units: Units, dt_ms: float) -> tuple[NDArray, NDArray]:
     """Its rate, and its strength times the share of the way to its target that it has gone by mid-step."""
-    rate = -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"]) * (
+    rate = -np.expm1(-dt_ms / _brief(units["tau_monocular_adaptation_ms"])) * (
         "adaptation" not in units.sheet.disable
     )
     return rate, units["monocular_adaptation"] * rate / 2

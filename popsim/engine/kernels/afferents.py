@@ -224,8 +224,10 @@ def _sum_responses(more: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArr
 
 @compiled
 def _rectify_and_adapt(
-    unit: Any, saved: Any, stages: NDArray, drive: NDArray, slot: int, refined: bool
+    unit: Any, saved: Any, stages: NDArray, drive: NDArray, slot: int, flags: tuple[bool, bool]
 ) -> bool:
+    """The `flags` are `Circuit.refined` and `Circuit.adapts_binocularly`."""
+    refined, adapts = flags
     adapted, output = load(saved.adapted), load(saved.output)
     rate, strength = load(unit.binocular_rate), load(unit.binocular_adaptation)
     complexity, half_weight = load(unit.complexity), load(unit.half_weight)
@@ -236,8 +238,10 @@ def _rectify_and_adapt(
             real = minimum(real, amplitude)
         else:
             amplitude = sqrt(real * real + imaginary * imaginary)
-        adapted = adapted + rate * (amplitude - adapted)
-        before, output = output, maximum(real, complexity * amplitude) / (1.0 + strength * adapted)
+        before, output = output, maximum(real, complexity * amplitude)
+        if adapts:
+            adapted = adapted + rate * (amplitude - adapted)
+            output = output / (1.0 + strength * adapted)
         store_at(drive, step * drive.shape[1] + slot, half_weight * (before + output))
     return saved_unchanged(saved.adapted, adapted) & saved_unchanged(saved.output, output)
 
@@ -297,8 +301,14 @@ def _advance_packets(
         else:
             unchanged &= _find_conductances(unit, more, states, left, right, stages, (True, False))
         _prefetch_drive(state.drive, packet + 2 * _AHEAD)
-        unchanged &= _sum_responses(more, saved, left, right, stages, refined)
-        unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, packet * LANES, refined)
+        if refined:
+            unchanged &= _sum_responses(more, saved, left, right, stages, True)
+        else:
+            unchanged &= _sum_responses(more, saved, left, right, stages, False)
+        if refined and not circuit.adapts_binocularly:
+            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, left.slot, (True, False))
+        else:
+            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, left.slot, (refined, True))
         state.settled[packet] = steady & unchanged
         all_settled &= unchanged
     return all_settled

@@ -76,8 +76,9 @@ def _find_inputs(
         if relayed:
             of_first = patch_of(gains[0, OF_DRIVE, row], node, length)
             of_second = patch_of(gains[layer - 1, OF_DRIVE, row], node, length)
-        for packet in range(starts[column], starts[column + 1]):
-            slot = packet * LANES
+        # As a range, this loop would step a dozen pointers, which is more than there are registers for.
+        slot, end = starts[column] * LANES, starts[column + 1] * LANES
+        while slot < end:
             typical = first if alike else slot
             x, y, current = load_at(units.x, slot), load_at(units.y, slot), load_at(drives, slot)
             prefetch(drives, slot + _AHEAD)  # it was written long ago
@@ -110,6 +111,7 @@ def _find_inputs(
             energy = energy + v * v * u
             store_at(band.currents, slot - first, current)
             store_at(band.roots, slot - first, sqrt(u))
+            slot += LANES
         store_at(band.energies, column * LANES, energy)
 
 
@@ -233,8 +235,10 @@ def advance_cortex(
     if treated or not circuit.alike or circuit.relayed != circuit.surrounded:
         flags = circuit.alike, wide, circuit.surrounded, relayed, treated
         _find_inputs(circuit, treatments, state, band, strip, step, flags)
+    elif relayed:
+        _find_inputs(circuit, treatments, state, band, strip, step, (True, True, True, True, False))
     elif circuit.surrounded:
-        _find_inputs(circuit, treatments, state, band, strip, step, (True, True, True, relayed, False))
+        _find_inputs(circuit, treatments, state, band, strip, step, (True, True, True, False, False))
     else:
         _find_inputs(circuit, treatments, state, band, strip, step, (True, wide, False, False, False))
     if readout.sum_current:

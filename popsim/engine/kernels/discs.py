@@ -12,39 +12,41 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.entry import entry
-from popsim.engine.kernels.simd import LANES, compiled, cos_and_sin, exp2, lane_numbers, splat, total
+from popsim.engine.kernels.simd import LANES, Vector, compiled, cos_and_sin, exp2, lane_numbers, load_four, splat, store_at, total
 
 _BLUR = 5.0  # sigmas from the edge, beyond which the disc holds all of the Gaussian or none
 _HALF_LOG2_E = 0.5 / math.log(2)
 _BLEND = 1e-4
+_POINT = 8  # vectors kept for each group of points; the last is spare
 
 
 @compiled
-def _flux(centre: Any, radius: Any, wave: Any, n_steps: int) -> complex:
-    """Each argument is a pair, across and along the Gaussian's axes, in its sigmas."""
-    whole = math.exp(-(wave[0] ** 2 + wave[1] ** 2) / 2)
-    wave_u, wave_v = splat(wave[0]), splat(wave[1])
-    real = imaginary = splat(0.0)
+def _outflow(point: tuple[Vector, ...], wave_u: Vector, wave_v: Vector, whole: Vector) -> tuple[Vector, Vector]:
+    """At points of the circle, in the Gaussian's sigmas. `whole` is exp(-wave^2 / 2)."""
+    u, v, normal_u, normal_v, squared, height, outward, _ = point
+    phase = wave_u * u + wave_v * v
+    wave_cos, wave_sin = cos_and_sin(phase * (0.5 / math.pi))
+    top_real, top_imaginary = whole - height * wave_cos, 0.0 - height * wave_sin
+    zz_real, zz_imaginary = squared - (wave_u * wave_u + wave_v * wave_v), -2.0 * phase
+    # Where z . z vanishes, so does the numerator; the ratio's Taylor series takes over there.
+    scale = 1.0 / (zz_real * zz_real + zz_imaginary * zz_imaginary + _BLEND)
+    series_real, series_imaginary = whole * (0.5 - 0.125 * zz_real), -0.125 * whole * zz_imaginary
+    real = (top_real * zz_real + top_imaginary * zz_imaginary + _BLEND * series_real) * scale
+    imaginary = (top_imaginary * zz_real - top_real * zz_imaginary + _BLEND * series_imaginary) * scale
+    turning = wave_u * normal_u + wave_v * normal_v
+    return outward * real + turning * imaginary, outward * imaginary - turning * real
+
+
+@compiled
+def _find_points(centre: Any, radius: Any, n_steps: int, points: NDArray) -> None:
+    """What all waves share. The arguments are pairs, across and along the Gaussian's axes, in its sigmas."""
     for first in range(0, n_steps, LANES):
         cos, sin = cos_and_sin((lane_numbers() + first) * (1 / n_steps))
         u, v = centre[0] + radius[0] * cos, centre[1] + radius[1] * sin
-        squared, phase = u * u + v * v, wave_u * u + wave_v * v
-        height = exp2(-_HALF_LOG2_E * squared)
-        wave_cos, wave_sin = cos_and_sin(phase * (0.5 / math.pi))
-        top_real, top_imaginary = whole - height * wave_cos, 0.0 - height * wave_sin
-        zz_real, zz_imaginary = squared - (wave_u * wave_u + wave_v * wave_v), -2.0 * phase
-        # Where z . z vanishes, so does the numerator; the ratio's Taylor series takes over there.
-        scale = 1.0 / (zz_real * zz_real + zz_imaginary * zz_imaginary + _BLEND)
-        series_real, series_imaginary = whole * (0.5 - 0.125 * zz_real), -0.125 * whole * zz_imaginary
-        ratio_real = (top_real * zz_real + top_imaginary * zz_imaginary + _BLEND * series_real) * scale
-        ratio_imaginary = (
-            top_imaginary * zz_real - top_real * zz_imaginary + _BLEND * series_imaginary
-        ) * scale
-        normal_u, normal_v = radius[1] * cos, radius[0] * sin
-        out_real, out_imaginary = u * normal_u + v * normal_v, 0.0 - (wave_u * normal_u + wave_v * normal_v)
-        real = real + out_real * ratio_real - out_imaginary * ratio_imaginary
-        imaginary = imaginary + out_real * ratio_imaginary + out_imaginary * ratio_real
-    return complex(total(real), total(imaginary)) / n_steps
+        normal_u, normal_v, squared = radius[1] * cos, radius[0] * sin, u * u + v * v
+        point = u, v, normal_u, normal_v, squared, exp2(-_HALF_LOG2_E * squared), u * normal_u + v * normal_v
+        for part in range(len(point)):
+            store_at(points, first * _POINT + part * LANES, point[part])
 
 
 def _disc_integrals(
@@ -55,20 +57,34 @@ def _disc_integrals(
     sigma_v: NDArray,
     wave_u: NDArray,
     wave_v: NDArray,
+    whole: NDArray,
 ) -> NDArray[np.complex64]:
-    """For each unit-area Gaussian. The disc's centre counts from the Gaussian's, along its axes."""
-    out = np.zeros(len(centre_u), np.complex64)
-    for index in range(len(out)):
+    """For each wave and unit-area Gaussian. The disc's centre counts from the Gaussian's, along its axes."""
+    out, points = np.zeros(whole.shape, np.complex64), np.zeros(64 * _POINT, np.float32)
+    for index in range(len(centre_u)):
         u, v, width, length = centre_u[index], centre_v[index], sigma_u[index], sigma_v[index]
-        wave = wave_u[index] * width, wave_v[index] * length
         outside = (math.sqrt(u * u + v * v) - radius) / max(width, length)
         if outside < -_BLUR:
-            out[index] = math.exp(-(wave[0] ** 2 + wave[1] ** 2) / 2)
+            for wave in range(len(out)):
+                out[wave, index] = whole[wave, index]
         elif outside < _BLUR:
+            fastest = np.float32(0)
+            for wave in range(len(out)):
+                fastest = max(fastest, wave_u[wave, index] ** 2 + wave_v[wave, index] ** 2)
             # The fastest that the integrand can vary, in cycles around the circle
-            cycles = radius * (4.5 / min(width, length) + math.sqrt(wave_u[index] ** 2 + wave_v[index] ** 2))
+            cycles = radius * (4.5 / min(width, length) + math.sqrt(fastest))
             n_steps = LANES * (int(cycles / LANES) + 2)
-            out[index] = _flux((u / width, v / length), (radius / width, radius / length), wave, n_steps)
+            if len(points) < n_steps * _POINT:
+                points = np.zeros(n_steps * _POINT, np.float32)
+            _find_points((u / width, v / length), (radius / width, radius / length), n_steps, points)
+            for wave in range(len(out)):
+                across, along = splat(wave_u[wave, index] * width), splat(wave_v[wave, index] * length)
+                real = imaginary = splat(0.0)
+                for at in range(0, n_steps * _POINT, LANES * _POINT):
+                    point = load_four(points, at) + load_four(points, at + 4 * LANES)
+                    flow = _outflow(point, across, along, splat(whole[wave, index]))
+                    real, imaginary = real + flow[0], imaginary + flow[1]
+                out[wave, index] = complex(total(real), total(imaginary)) * (1 / n_steps)
     return out
 
 

@@ -16,7 +16,7 @@ def patch_of(fields: NDArray, at: int, row_length: int) -> tuple[Vector, ...]:
 
 @compiled
 def at_units(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
-    return (patch[0] + x * patch[1]) + y * (patch[2] + x * patch[3])
+    return patch[0] + x * patch[1] + y * patch[2] + x * y * patch[3]
 
 
 @compiled

@@ -124,6 +124,7 @@ class Circuit(NamedTuple):
     relays: Relays
     refined: bool  # whether any unit has a filtered drive, a lagging pool, tuned adaptation or subunits
     saturates: bool  # whether any unit's interocular suppression does
+    adapts_binocularly: bool
     relayed: bool
     surrounded: bool
     alike: bool  # whether a layer's units share their pool weight and time constants, so one packet's will do

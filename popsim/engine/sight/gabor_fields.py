@@ -86,7 +86,8 @@ class _GratingDrive(CarrierView):
     def fill(cls, views: list[View], bank: "WeightBank") -> None:
         def write_closed(view: View, shape: Ring | Gaussian) -> None:
             windows, waves = cls._waves(view, bank)
-            cls._write(view, bank, *(integral(shape, windows, wave) for wave in waves))
+            across, along = map(np.stack, zip(*waves, strict=True))
+            cls._write(view, bank, *integral(shape, windows, (across, along)))
 
         shapes: dict[View, Ring | Gaussian] = {}
         drawn: dict[tuple, list[View]] = {}

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from popsim.engine.kernels.discs import disc_integrals
 from popsim.stimuli.envelopes import Gaussian, Ring
 
-Wave = tuple[NDArray, NDArray]  # radians per degree, along each window's two axes
+# Radians per degree, along each window's two axes. Several waves may be stacked, as (wave, window).
+Wave = tuple[NDArray, NDArray]
 
 
 class Windows(NamedTuple):
@@ -46,16 +47,16 @@ def integral(shape: Ring | Gaussian, windows: Windows, wave: Wave) -> NDArray:
             share = shape.sigma_deg**2 / (shape.sigma_deg**2 + sigma**2)
             height = height * np.sqrt(share)
             exponent = exponent + share * ((distance / shape.sigma_deg) ** 2 + (radians * sigma) ** 2)
-            phase += radians * distance * (1 - share)
+            phase = phase + radians * distance * (1 - share)
         return height * _gaussian(exponent) * rotor(phase)
 
-    def disc(diameter_deg: float) -> NDArray:
-        return disc_integrals(*centre, diameter_deg / 2, *sigmas, *wave)
+    whole = _gaussian((wave[0] * sigmas[0]) ** 2 + (wave[1] * sigmas[1]) ** 2)
 
-    if shape.diameter_deg is None:
-        outer = _gaussian((wave[0] * sigmas[0]) ** 2 + (wave[1] * sigmas[1]) ** 2)
-    else:
-        outer = disc(shape.diameter_deg)
+    def disc(diameter_deg: float) -> NDArray:
+        stacked = np.atleast_2d(*wave, whole)
+        return disc_integrals(*centre, diameter_deg / 2, *sigmas, *stacked).reshape(whole.shape)
+
+    outer = whole if shape.diameter_deg is None else disc(shape.diameter_deg)
     return outer - disc(shape.inner_diameter_deg) if shape.inner_diameter_deg else outer
 
 
