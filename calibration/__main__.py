@@ -42,7 +42,8 @@ def calibrate(
         The search descends from so many points: the preset, and others scattered about it. After each so many
         rounds it drops the worse half.
     polish, seeds
-        Further rounds for the best, each corrected by the mean of so many fine sheets.
+        Further rounds for the best. The coarse sheet is corrected by the mean of so many fine ones, at the
+        start and before each of these rounds.
     alone
         Turn the knobs that have one finding each, and not the others.
     hold_out
@@ -71,7 +72,9 @@ def calibrate(
     with ProcessPoolExecutor(thread_count()) as pool:
         search = Search(objective, pool, FIRST_SEED, CLEAR_MISS)
         guess = np.log([reduce(getitem, knob.key.split("."), document) for knob in knobs])
-        trials = search.starts(guess.clip(search.low, search.high), starts)
+        guess, fine_seeds = guess.clip(search.low, search.high), range(FIRST_SEED, FIRST_SEED + seeds)
+        search.corrected(guess, fine_seeds)
+        trials = search.starts(guess, starts)
         patience = iter(FIRST_CLEAR_MISSES)
         while True:
             for _ in range(rounds):
@@ -84,7 +87,7 @@ def calibrate(
                 break
         (best,), search.clear_miss = trials, CLEAR_MISS
         for _ in range(polish):
-            corrected = search.corrected(best.point, range(FIRST_SEED, FIRST_SEED + seeds))
+            corrected = search.corrected(best.point, fine_seeds)
             save(best := search.improved(corrected))
             print(f"polished from {corrected.cost:.2f} to {best.cost:.2f}", flush=True)
 

@@ -2,8 +2,8 @@
 
 The margins are smooth where their penalty is not, so it is they that are linearized. SciPy then minimizes the
 penalty of that cheap model, at several dampings, and the best true result is kept. A Jacobian is dear, so
-every trial updates it (Broyden's method), and it serves many steps. Slopes come from one coarse sheet. To
-polish, fine sheets correct its margins.
+every trial updates it (Broyden's method), and it serves many steps. Slopes come from one coarse sheet, whose
+margins fine sheets correct.
 """
 
 from collections.abc import Iterator, Sequence

@@ -54,7 +54,7 @@ def _filtered(unit: dict, linear: list, sums: list) -> tuple[list, list]:
 
 
 def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.Array]:
-    *eyes, binocular, before = state
+    *eyes, before = state
     seen = [unit["eyes"][eye]["pool"] * signal[2, eye] for eye in (0, 1)]
     for eye, (real, imaginary, lagging, pooled, adapted, *sums) in enumerate(eyes):
         own, along, across = unit["eyes"][eye], signal[0, eye], signal[1, eye]
@@ -65,7 +65,6 @@ def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.
         pool = own["own_pool"] * own_pool + own["other_lagging"] * lagging + own["other_now"] * seen[1 - eye]
         tuned = own["by_drive"] * jnp.sqrt(linear[0] ** 2 + linear[1] ** 2) - own["less_pool"] * own_pool
         half_conductance = unit["rest"] + unit["adapted_share"] * adapted + unit["pool_share"] * pool
-        half_conductance += unit["fresh_share"] * tuned
         boost = 1 + half_conductance
         decay = 0.5 / (0.5 + half_conductance * boost)
         drive, sums = _filtered(unit, linear, sums)
@@ -81,10 +80,8 @@ def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.
     product = eyes[0][0] * eyes[1][0] + eyes[0][1] * eyes[1][1]
     excess = unit["incoherent"] * product
     amplitude = jnp.sqrt(jnp.maximum(real * real + imaginary * imaginary + excess, 0))
-    binocular = binocular + (amplitude - binocular) * unit["binocular_rate"]
     output = jnp.maximum(jnp.minimum(real, amplitude), unit["complexity"] * amplitude)
-    output /= 1 + unit["binocular_adaptation"] * binocular
-    return (*eyes, binocular, output), unit["half_weight"] * (before + output)
+    return (*eyes, output), unit["half_weight"] * (before + output)
 
 
 def _cortex(
@@ -147,7 +144,7 @@ def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
         zeros = [jnp.zeros_like(unit["x"]) for unit in layers]
         roots = [jnp.sqrt(unit["floor"]) for unit in layers]
         rest = (
-            [((zero,) * 11, (zero,) * 11, zero, zero) for zero in zeros],
+            [((zero,) * 11, (zero,) * 11, zero) for zero in zeros],
             [(zero, zero + root, zero, zero) for zero, root in zip(zeros, roots, strict=True)],
             jnp.sqrt(mean_unit["floor"]),
             *jnp.zeros((2, *problem.scale.shape)),

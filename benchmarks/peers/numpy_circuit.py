@@ -33,7 +33,7 @@ class _Layer:
         # Each of these is (real or imaginary, eye, unit).
         self.response, self.risen, self.fading, self.slow = np.zeros((4, 2, 2, count), np.float32)
         self.lagging, self.pooled, self.adapted = np.zeros((3, 2, count), np.float32)
-        self.binocular, self.output, self.relayed, self.surround, self.v = np.zeros((5, count), np.float32)
+        self.output, self.relayed, self.surround, self.v = np.zeros((4, count), np.float32)
         self.a = np.sqrt(self.unit["floor"]) + self.v
         self.passed = np.empty((4, count), np.float32)
 
@@ -70,7 +70,6 @@ class _Layer:
         half_conductance = unit["pool_share"] * pool
         half_conductance += unit["rest"]
         half_conductance += unit["adapted_share"] * self.adapted
-        half_conductance += unit["fresh_share"] * tuned
         pool += tuned
         pool -= self.adapted
         pool *= unit["adaptation_rate"]
@@ -86,13 +85,11 @@ class _Layer:
         energy = unit["incoherent"] * product
         energy += real * real + imaginary * imaginary
         amplitude = np.sqrt(np.maximum(energy, 0))
-        self.binocular += (amplitude - self.binocular) * unit["binocular_rate"]
         before, self.output = (
             self.output,
             np.maximum(np.minimum(real, amplitude), unit["complexity"] * amplitude),
         )
         self.output *= unit["half_weight"]
-        self.output /= 1 + unit["binocular_adaptation"] * self.binocular
         before += self.output
         return before
 

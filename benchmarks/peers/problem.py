@@ -68,7 +68,8 @@ def whole_inputs(units: Units, layout: Layout, clock: Clock, condition: Conditio
 def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
     """`spec` has one condition, with one component in each eye, and records "mua".
 
-    The peers leave out what the macaque does not use: saturating suppression, and the modulator's feedback.
+    The peers leave out what the macaque does not use: saturating suppression, binocular adaptation and the
+    modulator's feedback.
     """
     units = read_units(population)
     plan = make_plan(spec, units)
@@ -103,14 +104,15 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         :, order
     ]
     tapped = np.unique(contacts.indices)
+    more, wiring = unpacked(circuit.refinements), unpacked(*(circuit.afferent[eye] for eye in EYES))
+    wiring["by_drive"] = np.array([more.pop(f"{eye}_by_drive") for eye in EYES])
+    wiring["less_pool"] = wiring["own_pool"] * more["adaptation_tuning"]
     return Problem(
         unit=unpacked(circuit.afferent)
         | {f"filter_{name}": each for name, each in unpacked(circuit.filters).items()}
-        | unpacked(circuit.refinements)
+        | more
         | {name: each[layout.slot[order]] for name, each in circuit.cortex._asdict().items()},
-        eye=unpacked(*(circuit.afferent[eye] for eye in EYES))
-        | unpacked(*(circuit.refinements[eye] for eye in EYES))
-        | {name: planes[:, row, layout.slot[order]] for row, name in enumerate(_PLANES)},
+        eye=wiring | {name: planes[:, row, layout.slot[order]] for row, name in enumerate(_PLANES)},
         layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],
         cell=np.repeat(np.tile(np.arange(n * n), N_LAYERS), layout.counts.transpose(1, 0, 2).ravel()),
         n_cells=n,

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import (
     AFFERENT,
+    BLOCK_STEPS,
     FILTERS,
     N_LAYERS,
     REFINEMENTS,
@@ -20,6 +21,7 @@ from popsim.population.dataset import Units
 from popsim.stimuli.components import EYES
 
 _B0 = 0.2  # Heeger & Zemlianova (2020)
+_MOST_ADAPTATION_PER_STRIDE = 0.01  # of the way to its target
 _USUALLY_ALIKE = ("pool_weight", "potential_steps", "modulator_steps")
 
 
@@ -133,7 +135,6 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
     pack(refinements, _refinements(units, dt_ms) if refined else {})
     for eye, other in (EYES, EYES[::-1]):
         pack(afferent[eye], _eye(units, eye, other, dt_ms, lag))
-        pack(refinements[eye], _own_adaptation(units, eye, other, dt_ms) if refined else {})
     # A spare lane's modulator follows a real unit's, so it cannot run away alone. It gets no input.
     per_unit, feeds_forward = _cortex(units, layout, dt_ms), "feedforward" not in units.sheet.disable
     weight = units["feedforward_weight"] * input_gain(units) * (units.layer > 0)
@@ -144,6 +145,7 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
     relays = make_relays(
         units, layout, per_unit | {"afferent_weight": afferent_weight(units)}, dt_ms, input_gain(units)
     )
+    stride = _adaptation_stride(units, dt_ms)
     return Circuit(
         layout.cell_start,
         filters,
@@ -153,6 +155,8 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
         relays,
         refined=refined,
         saturates=bool(units["interocular_saturation"].any()),
+        adaptation_stride=stride,
+        size_stride=min(stride, 4 if dt_ms <= 1 else 1),
         adapts_binocularly=bool(units["binocular_adaptation"].any()),
         relayed=bool(relays.direct.min() < 1),
         surrounded=bool(per_unit["surround_weight"].any()),
@@ -209,18 +213,23 @@ def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> Coeffic
     }
 
 
-def _adaptation(units: Units, dt_ms: float) -> tuple[NDArray, NDArray]:
-    """Its rate, and its strength times the share of the way to its target that it has gone by mid-step."""
-    rate = -np.expm1(-dt_ms / _brief(units["tau_monocular_adaptation_ms"])) * (
-        "adaptation" not in units.sheet.disable
-    )
-    return rate, units["monocular_adaptation"] * rate / 2
+def _adaptation_rate(units: Units, dt_ms: float) -> NDArray:
+    rate = -np.expm1(-dt_ms / _brief(units["tau_monocular_adaptation_ms"]))
+    return rate * ("adaptation" not in units.sheet.disable)
 
 
-def _own_adaptation(units: Units, eye: str, other: str, dt_ms: float) -> Coefficients:
-    """The share of adaptation's target that moves from the pool to the drive, which is already weighted."""
+def _adaptation_stride(units: Units, dt_ms: float) -> int:
+    fastest = (_adaptation_rate(units, dt_ms) * (units["monocular_adaptation"] > 0)).max()
+    stride = BLOCK_STEPS
+    while stride > 1 and stride * fastest > _MOST_ADAPTATION_PER_STRIDE:
+        stride //= 2
+    return stride
+
+
+def _by_drive(units: Units, eye: str, other: str, dt_ms: float) -> NDArray:
+    """The weight of the drive's size in adaptation's target. The drive has been weighted already."""
     moved = units["adaptation_tuning"] * _wiring(units, eye, other)[0] * dt_ms / units["tau_monocular_ms"]
-    return {"by_drive": moved / np.maximum(_weighted_rate(units, eye, dt_ms), 1e-20), "less_pool": moved}
+    return moved / np.maximum(_weighted_rate(units, eye, dt_ms), 1e-20)
 
 
 def _refinements(units: Units, dt_ms: float) -> Coefficients:
@@ -229,17 +238,19 @@ def _refinements(units: Units, dt_ms: float) -> Coefficients:
         "pool_decay": lag.decay,
         "pool_now": 1 - lag.mean,
         "pool_lagging": lag.mean * (1 - lag.decay),
-        "fresh_share": _adaptation(units, dt_ms)[1] / 2,
         # Subunits lose a share of the energy's term 2 Re(left conj(right)).
         "incoherent": 2 * units["complexity"] * (units["subunit_coherence"] - 1),
-    }
+        "half_adaptation": units["monocular_adaptation"] / 2,
+        "adaptation_tuning": units["adaptation_tuning"],
+    } | {f"{eye}_by_drive": _by_drive(units, eye, other, dt_ms) for eye, other in (EYES, EYES[::-1])}
 
 
 def _afferent(units: Units, dt_ms: float, lag: _Lag) -> Coefficients:
     disabled = units.sheet.disable
     adapts = "adaptation" not in disabled
     rest = 1.0 if "monocular" in disabled else units["monocular_semisaturation"]
-    rate, fresh = _adaptation(units, dt_ms)
+    rate = _adaptation_rate(units, dt_ms)
+    fresh = units["monocular_adaptation"] * rate / 2  # what this step's pool has added by mid-step
     return {
         # These three are halved, since the step needs half of the conductance.
         "rest": rest * dt_ms / units["tau_monocular_ms"] / 2,

@@ -80,9 +80,7 @@ def centre(image: xr.DataArray) -> xr.DataArray:
 STUDY = Study("macaque", ImagingExperiment)
 
 
-@STUDY.finding(
-    "vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider"
-)
+@STUDY.finding("vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider")
 def _spread(imaging: ImagingExperiment) -> Measurement:
     """Sigma of the fitted Gaussian along its major and minor axes, averaged over contrasts."""
     major, minor = (imaging.profile[f"sigma_{axis}_mm"].mean().item() for axis in ("major", "minor"))

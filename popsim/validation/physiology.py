@@ -11,7 +11,7 @@ import xarray as xr
 
 from popsim.analysis.windows import window_mean
 from popsim.population import LAYERS
-from popsim.stimuli import Grating, Plaid
+from popsim.stimuli import Grating, Plaid, RandomDots
 from popsim.validation.cell_rig import by_layer
 from popsim.validation.finding import Check, Measurement, between, exceeds
 from popsim.validation.protocol import Study, Subject, first_reaching, numbers
@@ -60,6 +60,11 @@ class Survey:
 STUDY = Study("physiology", Survey)
 
 
+def _rates_between(rates_hz: np.ndarray, low: float, high: float) -> Measurement:
+    checks = (Check(np.log(each), np.log(low), np.log(high), scale=0.6) for each in rates_hz)
+    return Measurement(numbers(rates_hz, 0), tuple(checks))
+
+
 @STUDY.finding("spontaneous-rate", "", "", "0.5 to 10 spikes/s")
 def _spontaneous(survey: Survey) -> Measurement:
     """Mean rate under a blank screen."""
@@ -70,10 +75,21 @@ def _spontaneous(survey: Survey) -> Measurement:
 @STUDY.finding("driven-rate", "", "", "15 to 100 spikes/s")
 def _driven(survey: Survey) -> Measurement:
     """Mean evoked rate under the best grating at full contrast, by layer."""
-    values = window_mean(survey.flash, 50, 250).values
-    return Measurement(
-        numbers(values, 0), tuple(between(np.log(value), np.log(15), np.log(100)) for value in values)
-    )
+    return _rates_between(window_mean(survey.flash, 50, 250).values, 15, 100)
+
+
+@STUDY.finding("full-field-rate", "", "", "5 to 100 spikes/s")
+def _full_field(survey: Survey) -> Measurement:
+    """That under a drifting grating that fills the screen, by layer."""
+    values = by_layer(survey.sustained(Grating(contrast=1, **_DRIFT)))[:, 0]
+    return _rates_between(values, 5, 100)
+
+
+@STUDY.finding("dots-rate", "", "", "8 to 50 spikes/s")
+def _dots(survey: Survey) -> Measurement:
+    """That under dynamic random dots, each half as wide as the median field's sigma."""
+    dots = RandomDots(dot_deg=survey.field_deg / 2, diameter_deg=20 * survey.field_deg, duration_ms=300)
+    return _rates_between(survey.sustained(dots).mean("unit").values, 8, 50)
 
 
 @STUDY.finding("peak-rate", "", "", "under 200 spikes/s")

@@ -13,7 +13,6 @@ from popsim.engine.kernels.packets import (
     AFFERENT,
     AFFERENT_STATE,
     BLOCK_STEPS,
-    ENERGY,
     FILTER_STATE,
     FILTERS,
     IMAGINARY,
@@ -27,6 +26,7 @@ from popsim.engine.kernels.packets import (
     Inputs,
     State,
 )
+from popsim.engine.kernels.refined import step_response, sum_refined_responses
 from popsim.engine.kernels.seeing import see
 from popsim.engine.kernels.simd import (
     LANES,
@@ -108,44 +108,18 @@ def _pool(eye: _Eye, weight: Vector, step: int) -> Vector:
 
 @compiled
 def _step_conductance(
-    shared: tuple[Vector, ...],
-    wiring: tuple[Any, Any, Any],
-    seen: tuple[Vector, Vector, Vector],
-    state: tuple[Vector, ...],
-    flags: tuple[bool, bool],
-) -> tuple[Vector, tuple[Vector, ...]]:
-    """Half of one eye's conductance, mid-step, and its slow states after the step.
-
-    `seen` holds the eye's own pool, the other's, and the size of its drive.
-    """
-    saturation, lag_decay, rest, pool_share, adapted_share, rate = shared
-    (eye, more, tuning), (own, other, size), (lagging, adapted, pooled) = wiring, seen, state
-    refined, saturates = flags
-    if refined:
-        own, pooled = (
-            load(more.pool_now) * own + load(more.pool_lagging) * pooled,
-            load(more.pool_decay) * pooled + own,
-        )
-    if saturates:
-        other = other / (1.0 + saturation * other)
-    pool = load(eye.own_pool) * own + load(eye.other_lagging) * lagging + load(eye.other_now) * other
+    shared: tuple[Vector, ...], wiring: Any, own: Vector, other: Vector, state: tuple[Vector, Vector]
+) -> tuple[Vector, tuple[Vector, Vector]]:
+    """Half of one eye's conductance, mid-step, and its slow states after the step."""
+    (saturation, lag_decay, rest, pool_share, adapted_share, rate), (lagging, adapted) = shared, state
+    other = other / (1.0 + saturation * other)
+    pool = load(wiring.own_pool) * own + load(wiring.other_lagging) * lagging + load(wiring.other_now) * other
     conductance = rest + adapted_share * adapted + pool_share * pool
-    if refined:
-        tuned = load(tuning.by_drive) * size - load(tuning.less_pool) * own
-        conductance, pool = conductance + load(more.fresh_share) * tuned, pool + tuned
-    return conductance, (lag_decay * lagging + other, adapted + rate * (pool - adapted), pooled)
+    return conductance, (lag_decay * lagging + other, adapted + rate * (pool - adapted))
 
 
 @compiled
-def _find_conductances(
-    unit: Any,
-    more: Any,
-    states: tuple[Any, Any],
-    left: _Eye,
-    right: _Eye,
-    stages: NDArray,
-    flags: tuple[bool, bool],
-) -> bool:
+def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
     """Like the two loops that follow, it returns whether its states are as they were."""
     # Loaded once, so that they stay in registers
     shared = (
@@ -156,29 +130,18 @@ def _find_conductances(
         load(unit.adapted_share),
         load(unit.adaptation_rate),
     )
-    saved, filtered = states
-    of_left = load(saved.left.lagging), load(saved.left.adapted), load(filtered[0].pool)
-    of_right = load(saved.right.lagging), load(saved.right.adapted), load(filtered[1].pool)
+    of_left = load(saved.left.lagging), load(saved.left.adapted)
+    of_right = load(saved.right.lagging), load(saved.right.adapted)
     left_weight, right_weight = _weight(left, 4), _weight(right, 4)
     for step in range(len(stages)):
         left_pool, right_pool = _pool(left, left_weight, step), _pool(right, right_weight, step)
-        seen = left_pool, right_pool, _sum(left, step, ENERGY)
-        left_conductance, of_left = _step_conductance(
-            shared, (unit.left, more, more.left), seen, of_left, flags
-        )
-        seen = right_pool, left_pool, _sum(right, step, ENERGY)
-        right_conductance, of_right = _step_conductance(
-            shared, (unit.right, more, more.right), seen, of_right, flags
-        )
+        left_conductance, of_left = _step_conductance(shared, unit.left, left_pool, right_pool, of_left)
+        right_conductance, of_right = _step_conductance(shared, unit.right, right_pool, left_pool, of_right)
         store(stages[step].left_conductance, left_conductance)
         store(stages[step].right_conductance, right_conductance)
     unchanged = saved_unchanged(saved.left.lagging, of_left[0]) & saved_unchanged(
         saved.left.adapted, of_left[1]
     )
-    if flags[0]:
-        unchanged &= saved_unchanged(filtered[0].pool, of_left[2]) & saved_unchanged(
-            filtered[1].pool, of_right[2]
-        )
     return (
         unchanged
         & saved_unchanged(saved.right.lagging, of_right[0])
@@ -187,31 +150,16 @@ def _find_conductances(
 
 
 @compiled
-def _step_response(
-    eye: _Eye, tuning: tuple[Vector, ...], step: int, half_conductance: Vector, state: tuple[Vector, Vector]
-) -> tuple[Vector, Vector]:
-    real, imaginary = _drive(eye, tuning, step)
-    # 1 / (1 + g + g^2 / 2) stands for exp(-g): second order, and it never rings, however large g is.
-    boost = 1.0 + half_conductance
-    decay = 0.5 / (0.5 + half_conductance * boost)
-    return (state[0] + real * boost) * decay, (state[1] + imaginary * boost) * decay
-
-
-@compiled
-def _sum_responses(more: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray, refined: bool) -> bool:
+def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
     of_left = load(saved.left.real), load(saved.left.imaginary)
     of_right = load(saved.right.real), load(saved.right.imaginary)
     left_tuning, right_tuning = _tuning(left), _tuning(right)
     for step in range(len(stages)):
         now = stages[step]
-        of_left = _step_response(left, left_tuning, step, load(now.left_conductance), of_left)
-        of_right = _step_response(right, right_tuning, step, load(now.right_conductance), of_right)
+        of_left = step_response(of_left, _drive(left, left_tuning, step), load(now.left_conductance))
+        of_right = step_response(of_right, _drive(right, right_tuning, step), load(now.right_conductance))
         store(now.real, of_left[0] + of_right[0])
         store(now.imaginary, of_left[1] + of_right[1])
-        if refined:
-            # What subunits change in the energy of the sum
-            product = of_left[0] * of_right[0] + of_left[1] * of_right[1]
-            store(now.excess, load(more.incoherent) * product)
     unchanged = saved_unchanged(saved.left.real, of_left[0]) & saved_unchanged(
         saved.left.imaginary, of_left[1]
     )
@@ -290,25 +238,20 @@ def _advance_packets(
                 filtered, place = state.filtered[packet, eye], (layer, eye, packet)
                 unchanged &= see(circuit, inputs, filtered, place, block, band.seen[eye])
 
-        unit, more, saved = circuit.afferent[packet], circuit.refinements[packet], state.afferent[packet]
-        left = _eye(inputs, band, (layer, 0, packet), first_step, single)
-        right = _eye(inputs, band, (layer, 1, packet), first_step, single)
-        states = saved, state.filtered[packet]
-        if not refined:
-            unchanged &= _find_conductances(unit, more, states, left, right, stages, (False, True))
-        elif circuit.saturates:
-            unchanged &= _find_conductances(unit, more, states, left, right, stages, (True, True))
-        else:
-            unchanged &= _find_conductances(unit, more, states, left, right, stages, (True, False))
-        _prefetch_drive(state.drive, packet + 2 * _AHEAD)
+        unit, saved, slot = circuit.afferent[packet], state.afferent[packet], packet * LANES
         if refined:
-            unchanged &= _sum_responses(more, saved, left, right, stages, True)
+            _prefetch_drive(state.drive, packet + 2 * _AHEAD)
+            unchanged &= sum_refined_responses(circuit, state, band, packet, n_steps)
         else:
-            unchanged &= _sum_responses(more, saved, left, right, stages, False)
+            left = _eye(inputs, band, (layer, 0, packet), first_step, single)
+            right = _eye(inputs, band, (layer, 1, packet), first_step, single)
+            unchanged &= _find_conductances(unit, saved, left, right, stages)
+            _prefetch_drive(state.drive, packet + 2 * _AHEAD)
+            unchanged &= _sum_responses(saved, left, right, stages)
         if refined and not circuit.adapts_binocularly:
-            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, left.slot, (True, False))
+            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, slot, (True, False))
         else:
-            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, left.slot, (refined, True))
+            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, slot, (refined, True))
         state.settled[packet] = steady & unchanged
         all_settled &= unchanged
     return all_settled

@@ -100,7 +100,7 @@ def _find_inputs(
                 )
                 current = current + load_at(units.feedforward_weight, slot) * tuned
                 if surrounded:
-                    # The field is mid-step, and u is needed at the step's start. The weight is halved for that.
+                    # The field is mid-step, but u is needed at the step's start. So the weight is halved.
                     half = load_at(units.surround_weight, slot) * tuned * tuned
                     u = u + half + load_at(state.surround, slot)
                     store_at(state.surround, slot, half)

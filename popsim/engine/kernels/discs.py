@@ -12,7 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.entry import entry
-from popsim.engine.kernels.simd import LANES, Vector, compiled, cos_and_sin, exp2, lane_numbers, load_four, splat, store_at, total
+from popsim.engine.kernels.simd import (
+    LANES,
+    Vector,
+    compiled,
+    cos_and_sin,
+    exp2,
+    lane_numbers,
+    load_four,
+    splat,
+    store_at,
+    total,
+)
 
 _BLUR = 5.0  # sigmas from the edge, beyond which the disc holds all of the Gaussian or none
 _HALF_LOG2_E = 0.5 / math.log(2)
@@ -21,7 +32,9 @@ _POINT = 8  # vectors kept for each group of points; the last is spare
 
 
 @compiled
-def _outflow(point: tuple[Vector, ...], wave_u: Vector, wave_v: Vector, whole: Vector) -> tuple[Vector, Vector]:
+def _outflow(
+    point: tuple[Vector, ...], wave_u: Vector, wave_v: Vector, whole: Vector
+) -> tuple[Vector, Vector]:
     """At points of the circle, in the Gaussian's sigmas. `whole` is exp(-wave^2 / 2)."""
     u, v, normal_u, normal_v, squared, height, outward, _ = point
     phase = wave_u * u + wave_v * v

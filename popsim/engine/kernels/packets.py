@@ -49,16 +49,10 @@ FILTER_STATE = _packet(
     "pool",
 )
 _EYE = _packet("own_pool", "other_now", "other_lagging")
-_OWN_ADAPTATION = _packet("by_drive", "less_pool")
 # What the released equations lack is kept apart, so that they need not carry it through the cache.
 REFINEMENTS = _packet(
-    "pool_decay",
-    "pool_now",
-    "pool_lagging",
-    "fresh_share",
-    "incoherent",
-    left=_OWN_ADAPTATION,
-    right=_OWN_ADAPTATION,
+    *("pool_decay", "pool_now", "pool_lagging", "incoherent"),
+    *("half_adaptation", "adaptation_tuning", "left_by_drive", "right_by_drive"),
 )
 AFFERENT = _packet(
     *("rest", "pool_share", "adapted_share", "adaptation_rate", "saturation", "lag_decay"),
@@ -124,6 +118,8 @@ class Circuit(NamedTuple):
     relays: Relays
     refined: bool  # whether any unit has a filtered drive, a lagging pool, tuned adaptation or subunits
     saturates: bool  # whether any unit's interocular suppression does
+    adaptation_stride: int  # the steps that monocular adaptation takes as one, if `refined`
+    size_stride: int  # how often it looks at the size of the drive. Both are powers of 2.
     adapts_binocularly: bool
     relayed: bool
     surrounded: bool

@@ -85,7 +85,12 @@ def passed_when_treated(
 def relay_shares(circuit: Circuit, layer: int) -> tuple[Vector, ...]:
     """The relay's rate, the direct share, half of the rest, and the middle layer's direct share."""
     direct = circuit.relays.direct
-    return splat(circuit.relays.rate[layer]), splat(direct[layer]), splat(0.5 - 0.5 * direct[layer]), splat(direct[1])
+    return (
+        splat(circuit.relays.rate[layer]),
+        splat(direct[layer]),
+        splat(0.5 - 0.5 * direct[layer]),
+        splat(direct[1]),
+    )
 
 
 @compiled

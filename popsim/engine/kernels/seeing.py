@@ -113,19 +113,16 @@ def _filter(
     saved: Any,
     rows: tuple[int, int, int],
     sums: NDArray,
-    n_steps: int,
+    steps: tuple[int, int],
     flags: tuple[bool, bool],
 ) -> bool:
     """Filter the drive in time, and leave its former size in ENERGY. Returns whether `saved` is as it was.
 
+    `steps` are their number and `Circuit.size_stride`.
     The `flags` are `Circuit.refined`, and whether each part is still to be summed, from two rows.
     """
-    (group, slot, first_signal), (refined, few), signals, start = (
-        rows,
-        flags,
-        inputs.signals,
-        inputs.row_start,
-    )
+    (group, slot, first_signal), (n_steps, size_stride), (refined, few) = rows, steps, flags
+    signals, start = inputs.signals, inputs.row_start
     # Fields without a frequency have their preferred direction in their weights.
     turning = splat(inputs.mixing == DIRECTED)
     weights = (
@@ -161,7 +158,8 @@ def _filter(
         else:
             real, imaginary = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
         if refined:
-            store_at(sums, at + ENERGY * LANES, sqrt(real * real + imaginary * imaginary))
+            if not step & (size_stride - 1):
+                store_at(sums, at + ENERGY * LANES, sqrt(real * real + imaginary * imaginary))
             real, risen_real = real + rising_share * risen_real, real + rising_decay * risen_real
             imaginary, risen_imaginary = (
                 imaginary + rising_share * risen_imaginary,
@@ -221,18 +219,19 @@ def see(
     group = ((layer * inputs.steady.shape[1] + first_step // BLOCK_STEPS) * 2 + eye) * N_TARGETS
     slot, start, unit = packet * LANES, inputs.row_start, circuit.filters[packet]
     rows, n_summed = (group, slot, first_signal), N_TARGETS if inputs.mixing == RESCALED else ENERGY
+    steps = n_steps, circuit.size_stride
     if inputs.mixing == DIRECTED:
         _find_pool(inputs, group + POOL, slot, first_signal, sums, n_steps)
         n_rows = max(
             start[group + IMAGINARY] - start[group + REAL], start[group + POOL] - start[group + IMAGINARY]
         )
         if circuit.refined and n_rows <= 2:
-            return _filter(inputs, unit, saved, rows, sums, n_steps, (True, True))
+            return _filter(inputs, unit, saved, rows, sums, steps, (True, True))
         n_summed = POOL
     for target in range(n_summed):
         _add_rows(inputs, group + target, slot, first_signal, sums)
     if inputs.mixing == RESCALED:
         _rescale(sums, n_steps)
     if inputs.mixing == DIRECTED or circuit.refined:
-        return _filter(inputs, unit, saved, rows, sums, n_steps, (circuit.refined, False))
+        return _filter(inputs, unit, saved, rows, sums, steps, (circuit.refined, False))
     return True
