@@ -1,5 +1,6 @@
 """Calibrate a preset, and rewrite its file after every improvement."""
 
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import reduce
 from operator import getitem
@@ -9,9 +10,11 @@ from typing import Literal
 import cyclopts
 import numpy as np
 import tomlkit
+from numpy.typing import NDArray
 
 from calibration.knobs import KNOBS
 from calibration.objective import Objective, held_out, targets
+from calibration.polish import polished
 from calibration.search import Search, Trial
 from popsim.io.atomic import atomic_path
 from popsim.threads import thread_count
@@ -26,9 +29,9 @@ def calibrate(
     species: Literal["macaque", "cat"],
     *,
     starts: int = 4,
-    rounds: int = 2,
+    rounds: int = 1,
     polish: int = 3,
-    seeds: int = 4,
+    seeds: int = 12,
     alone: bool = False,
     hold_out: bool = False,
     start: Path | None = None,
@@ -40,10 +43,9 @@ def calibrate(
     ----------
     starts, rounds
         The search descends from so many points: the preset, and others scattered about it. After each so many
-        rounds it drops the worse half.
+        rounds it drops the worse half. With no starts, the preset is only polished.
     polish, seeds
-        Further rounds for the best. The coarse sheet is corrected by the mean of so many fine ones, at the
-        start and before each of these rounds.
+        Further steps for the best, which weigh how the findings vary over so many fine sheets.
     alone
         Turn the knobs that have one finding each, and not the others.
     hold_out
@@ -62,34 +64,38 @@ def calibrate(
     )
     objective = Objective(species, document.unwrap(), knobs, names)
 
-    def save(trial: Trial) -> None:
-        for key, value in objective.changes(trial.point).items():
+    def save(point: NDArray) -> None:
+        for key, value in objective.changes(point).items():
             *tables, name = key.split(".")
             reduce(getitem, tables, document)[name] = float(f"{value:.3g}")
         with atomic_path(out or preset) as partial:
             partial.write_text(tomlkit.dumps(document))
 
+    best = np.log([reduce(getitem, knob.key.split("."), document) for knob in knobs]).clip(*objective.bounds)
+    fine_seeds = range(FIRST_SEED, FIRST_SEED + seeds)
     with ProcessPoolExecutor(thread_count()) as pool:
-        search = Search(objective, pool, FIRST_SEED, CLEAR_MISS)
-        guess = np.log([reduce(getitem, knob.key.split("."), document) for knob in knobs])
-        guess, fine_seeds = guess.clip(search.low, search.high), range(FIRST_SEED, FIRST_SEED + seeds)
-        search.corrected(guess, fine_seeds)
-        trials = search.starts(guess, starts)
-        patience = iter(FIRST_CLEAR_MISSES)
-        while True:
-            for _ in range(rounds):
-                search.clear_miss = next(patience, CLEAR_MISS)
-                trials = [search.improved(each) for each in trials]
-                save(min(trials, key=lambda trial: trial.cost))
+        if starts:
+            search = Search(objective, pool, FIRST_SEED, CLEAR_MISS)
+            search.correct(best, fine_seeds)
+            for trials in _contest(search, search.starts(best, starts), rounds):
+                save(best := min(trials, key=lambda trial: trial.cost).point)
                 print("costs", *(f"{each.cost:.2f}" for each in trials), flush=True)
-            trials = sorted(trials, key=lambda trial: trial.cost)[: -(-len(trials) // 2)]
-            if len(trials) == 1:
-                break
-        (best,), search.clear_miss = trials, CLEAR_MISS
         for _ in range(polish):
-            corrected = search.corrected(best.point, fine_seeds)
-            save(best := search.improved(corrected))
-            print(f"polished from {corrected.cost:.2f} to {best.cost:.2f}", flush=True)
+            best, outlook = polished(objective, pool, best, fine_seeds)
+            save(best)
+            print(outlook, flush=True)
+
+
+def _contest(search: Search, trials: list[Trial], rounds: int) -> Iterator[list[Trial]]:
+    """The descents after each round. After every few `rounds`, the worse half is dropped."""
+    patience = iter(FIRST_CLEAR_MISSES)
+    while True:
+        for _ in range(rounds):
+            search.clear_miss = next(patience, CLEAR_MISS)
+            yield (trials := [search.improved(each) for each in trials])
+        trials = sorted(trials, key=lambda trial: trial.cost)[: -(-len(trials) // 2)]
+        if len(trials) == 1:
+            return
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 _MITCHELL = "Mitchell (2024, chapter 3) finds that this differs by layer"
 _SYNAPSE = "from a fast synapse to a slow one with its cell's membrane"
 _STRENGTH = "from little normalization to saturation at a few percent contrast"
+_WIDE = "from next to none to as much as the unit's own input"
 
 
 class Knob(NamedTuple):
@@ -18,9 +19,9 @@ class Knob(NamedTuple):
 def _exponent(table: str, reason: str = "") -> Knob:
     return Knob(
         f"{table}.exponent.mean",
-        1.4,
+        1,
         4,
-        f"about the 2 of Truchard et al. and the 2.7 of Georgeson & Sengpiel{reason}",
+        f"from linear to beyond the 2 of Truchard et al. and the 2.7 of Georgeson & Sengpiel{reason}",
     )
 
 
@@ -36,7 +37,10 @@ _FADING = [
 KNOBS = {
     "macaque": [
         Knob(
-            "parameters.latency_ms", 20, 35, "from the 20 ms of Sit et al. to the recorded half-maximum time"
+            "parameters.latency_ms",
+            15,
+            35,
+            "about the 20 ms of Sit et al., and before spikes reach half-height",
         ),
         Knob("parameters.tau_rise_ms", 2, 20, "the retina follows flicker up to some tens of Hz"),
         *_FADING,
@@ -52,6 +56,9 @@ KNOBS = {
             0.04,
             0.6,
             "between magnocellular and parvocellular cells",
+        ),
+        Knob(
+            "parameters.surround_ratio", 0.7, 3, "from smaller than a cortical field to a thalamic surround"
         ),
         Knob("parameters.interocular_weight", 0.05, 0.8, "the other eye counts for less than the own"),
         Knob(
@@ -80,9 +87,9 @@ KNOBS = {
         Knob("infragranular.dominance_scatter", 0.1, 0.8, f"the same; {_MITCHELL}"),
         Knob(
             "parameters.dominance_strength",
-            0.03,
+            0.08,
             0.5,
-            "the stripes are mixed on the way out of the granular layer",
+            "the stripes are mixed on the way out of the granular layer, but imaging still shows them",
         ),
         Knob("granular.dominance_strength", 0.35, 2, "mid-stripe, one eye weighs 2 to 50 times the other"),
         Knob("parameters.semisaturation.median", 0.4, 2.5, "a resting membrane of 4 to 22 ms"),
@@ -90,17 +97,11 @@ KNOBS = {
         Knob("granular.afferent_weight", 1, 15, _STRENGTH),
         Knob("supragranular.afferent_weight", 0.1, 3, _STRENGTH),
         Knob("infragranular.afferent_weight", 0.3, 8, _STRENGTH),
-        Knob("granular.pool_weight", 0.03, 2, f"sets the layer's highest rate; {_MITCHELL}"),
-        Knob("supragranular.pool_weight", 0.02, 6, "the same"),
-        Knob("infragranular.pool_weight", 0.1, 10, "the same"),
+        Knob("parameters.pool_weight", 0.03, 6, _STRENGTH),
         Knob("parameters.surround_weight.high", 0.3, 100, "from no suppression to nearly complete"),
         Knob("supragranular.surround_weight.high", 1, 400, "the same; this layer has the most wide input"),
-        Knob(
-            "parameters.feedforward_weight",
-            0.03,
-            3,
-            "from next to none to as much as the unit's own input",
-        ),
+        Knob("supragranular.feedforward_weight", 0.03, 3, _WIDE),
+        Knob("infragranular.feedforward_weight", 0.03, 3, _WIDE),
         Knob(
             "parameters.feedforward_sigma_mm",
             1,

@@ -14,25 +14,34 @@ from popsim.population import PopulationSpec
 from popsim.validation import physiology
 from popsim.validation.catalogue import FINDINGS, STUDIES, Laboratory
 from popsim.validation.finding import FOUR_PAPERS, Measurement
+from popsim.validation.imaging_findings import ImagingExperiment
+from popsim.validation.probe_experiment import ProbeExperiment
 from popsim.validation.protocol import Subject
+from popsim.validation.reanalysis_findings import Penetrations
 
 _UNMEASURABLE, _FARTHEST = -10.0, 30.0
 _HOLD_OUT_SEED = 0
 _LONGEST_STEP_MS = {"macaque": 2.5, "cat": 4.0}
-# A preset must not give up plain physiology for a finding, nor either side of the contrast between the dye
-# signal's size tuning and single cells'. The four papers come next.
-_FOREMOST = (*physiology.STUDY.findings, "vsdi-size", "suppression-spread", "surround-tuning")
-_WEIGHTS = {each.id: 2.0 if each.origin == FOUR_PAPERS else 1.0 for each in FINDINGS} | dict.fromkeys(
-    _FOREMOST, 3.0
+# The four papers count most, and with them the two sides of Sit et al.'s contrast between the dye signal's size
+# tuning and single cells'. Plain physiology comes before the other sources.
+_WEIGHTS = (
+    {each.id: 6.0 if each.origin == FOUR_PAPERS else 1.0 for each in FINDINGS}
+    | dict.fromkeys(physiology.STUDY.findings, 2.5)
+    | {"vsdi-size": 12.0, "suppression-spread": 6.0}
 )
+_POOLED = {
+    name
+    for study in STUDIES["macaque"]
+    if study.experiment in (ProbeExperiment, Penetrations, ImagingExperiment)
+    for name in study.findings
+}
 
 
 class Margins(NamedTuple):
-    """How far inside its range each check lies, the finding that it belongs to, and each finding's weight."""
-
-    values: NDArray
-    finding: NDArray
-    weights: NDArray
+    values: NDArray  # (check,): how far inside its range it lies
+    finding: NDArray  # (check,): the one that it belongs to
+    weights: NDArray  # (finding,)
+    n_animals: NDArray  # (finding,): how many sheets validation pools for it
 
 
 def held_out() -> list[str]:
@@ -54,6 +63,11 @@ class Objective:
     tables: dict[str, Any]  # the preset file
     knobs: list[Knob]
     names: set[str]  # of the findings
+
+    @property
+    def bounds(self) -> NDArray:
+        """The logs of the knobs' lowest and highest values."""
+        return np.log([(knob.low, knob.high) for knob in self.knobs]).T
 
     def changes(self, log_values: NDArray) -> dict[str, float]:
         return {knob.key: float(value) for knob, value in zip(self.knobs, np.exp(log_values), strict=True)}
@@ -81,4 +95,5 @@ class Objective:
             values.clip(-_FARTHEST, _FARTHEST),
             np.array([number for number, _ in checks]),
             np.array([_WEIGHTS[name] for name, _ in rows]),
+            np.array([Subject.n_animals if name in _POOLED else 1 for name, _ in rows]),
         )

@@ -43,7 +43,7 @@ class Search:
     correction: NDArray | float = 0.0
 
     def __post_init__(self) -> None:
-        self.low, self.high = np.log([(knob.low, knob.high) for knob in self.objective.knobs]).T
+        self.low, self.high = self.objective.bounds
         self.span = self.high - self.low
 
     def _residuals(self, point: NDArray, margins: Margins) -> NDArray:
@@ -74,19 +74,18 @@ class Search:
         first, *others = self.tried([guess, *(guess + scatter * self.span).clip(self.low, self.high)])
         return [first, *sorted(others, key=lambda trial: trial.cost)[: count - 1]]
 
-    def corrected(self, point: NDArray, seeds: Sequence[int]) -> Trial:
+    def correct(self, point: NDArray, seeds: Sequence[int]) -> None:
         """From now on, margins are moved by the difference that fine sheets make at this point."""
         fine = list(self.pool.map(partial(self.objective.margins, point, coarse=False), seeds))
         (coarse,) = self.tried([point])
         if coarse.margins is None or None in fine:
-            raise SystemExit("the best point runs away, or cannot be measured, on a fine sheet")
+            raise SystemExit("the circuit runs away, or cannot be measured, at the starting point")
         self.correction = np.mean([each.values for each in fine if each], axis=0) - coarse.margins.values
-        return self._trial(point, coarse.margins)
 
     def improved(self, best: Trial) -> Trial:
         """After one Jacobian's steps."""
         if best.margins is None:
-            raise SystemExit("the circuit runs away, or cannot be measured, at the starting point")
+            return best
         jacobian = np.transpose(list(self._slopes(best.point, best.margins)))
         best = self._trial(best.point, best.margins)  # by the cost that holds now
         damping = _DAMPING

@@ -96,7 +96,7 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         tap = np.arange(n) - np.arange(n_nodes)[:, None] + radius
         taps = pools.taps[layer, :, :CHANNELS].T.take(tap, axis=1, mode="clip")
         blur[layer] = np.where((tap >= 0) & (tap < 2 * radius), taps, 0)
-        for side, cell in enumerate((0, -1)):
+        for side, cell in enumerate((0, -1)):  # on the default grid, one cell stands for what lies beyond
             blur[layer, :, :, cell] += pools.beyond_y[layer, side, :n_nodes, :CHANNELS].T
 
     sums = plan.instruments[0].sums

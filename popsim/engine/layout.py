@@ -52,14 +52,26 @@ class Layout:
         return np.where(self.unit < len(self.slot), self.unit, self.unit[:, :1])
 
 
+def _sigmas_mm(units: Units) -> list[float]:
+    return [*units.shared["pool_sigma_mm"], *units.shared["feedforward_sigma_mm"][1:]]
+
+
+def _cells_of(units: Units, grid_mm: float) -> int:
+    """Along each side: an even number, so that two threads get equal shares."""
+    return 2 * math.ceil(units.sheet.size_mm / grid_mm / 2 - 1e-9)
+
+
+def default_cells(units: Units) -> int:
+    # A coarser grid would alias the orientation map into the pools. On a small sheet, fine cells are cheap.
+    sheet = units.sheet
+    return _cells_of(units, min(*_sigmas_mm(units), sheet.orientation_period_mm, sheet.size_mm / 6) / 2)
+
+
 def count_cells(units: Units, grid_mm: float | None) -> int:
-    """Cells along each side: an even number, so that two threads get equal shares."""
-    sigmas = [*units.shared["pool_sigma_mm"], *units.shared["feedforward_sigma_mm"][1:]]
+    sigmas = _sigmas_mm(units)
     if grid_mm is not None and grid_mm > min(sigmas) * (1 + 1e-9):
         raise FieldError("engine.grid_mm", f"must not exceed the narrowest pool's sigma, {min(sigmas):g} mm")
-    # A coarser grid would alias the orientation map into the pools. On a small sheet, fine cells are cheap.
-    default_mm = min(*sigmas, units.sheet.orientation_period_mm, units.sheet.size_mm / 6) / 2
-    n_cells = 2 * math.ceil(units.sheet.size_mm / (grid_mm or default_mm) / 2 - 1e-9)
+    n_cells = _cells_of(units, grid_mm) if grid_mm else default_cells(units)
     field = "engine.grid_mm" if grid_mm else "population.size_mm"
     if n_cells > MAX_GRID_CELLS:
         raise FieldError(field, f"makes a pool grid of {n_cells} cells a side; the limit is {MAX_GRID_CELLS}")

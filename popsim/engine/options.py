@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from popsim.engine.kernels.packets import BLOCK_STEPS
 from popsim.limits import MAX_STEPS, MAX_THREADS
 from popsim.population.dataset import Units
 from popsim.schema import FieldError, Number, Table, Whole
@@ -53,8 +54,12 @@ class Clock:
         return replace(self, steps_per_bin=self.steps_per_bin // n_parts, n_bins=self.n_bins * n_parts)
 
     def first_step(self, onset_ms: float) -> int:
-        """Where a simulation must start. Until the stimulus comes on, the circuit is at rest."""
-        return min(0, math.floor((onset_ms - self.start_ms) / self.dt_ms))
+        """Where a simulation must start. Until the stimulus comes on, the circuit is at rest.
+
+        A block of steps starts at the onset, so that no number depends on when the recording does.
+        """
+        onset = math.floor((onset_ms - self.start_ms) / self.dt_ms)
+        return min(onset, -(-onset % BLOCK_STEPS))
 
     def time_ms(self, step: int | NDArray) -> NDArray:
         return self.start_ms + np.asarray(step) * self.dt_ms

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from popsim.engine.kernels.packets import CHANNELS, N_LAYERS, Pools, aligned_zeros
 from popsim.engine.kernels.pools import NODES_PER_GROUP
 from popsim.engine.kernels.simd import LANES
-from popsim.engine.layout import POOL_REACH_SIGMAS, Layout
+from popsim.engine.layout import POOL_REACH_SIGMAS, Layout, default_cells
 from popsim.population.dataset import Units
 
 
@@ -25,7 +25,7 @@ def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
     n_nodes, shared = layout.n_cells + 1, units.shared
     scale = aligned_zeros(field_shape(layout)).reshape(N_LAYERS, n_nodes, -1, CHANNELS)
     beyond = aligned_zeros((N_LAYERS, 2, *scale.shape[2:]))
-    filters = np.zeros((N_LAYERS, 3, CHANNELS))
+    filters, strip = np.zeros((N_LAYERS, 3, CHANNELS)), _edge_strip(units, layout)
 
     # A layer's feed-forward channels take their settings from the layer that receives them.
     sigma_mm, edge = (np.tile(shared[name][:, None], CHANNELS) for name in ("pool_sigma_mm", "beyond_edge"))
@@ -42,11 +42,11 @@ def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
         tails = edge[layer] * _tails(n_nodes, sigma[layer])
         beyond[layer, :, :n_nodes] = tails, tails[::-1]
         counts = layout.counts[:, layer]
-        scale[layer, :, :n_nodes, 0] = _per_unit(counts, own[:, 0], tails[:, 0])
+        scale[layer, :, :n_nodes, 0] = _per_unit(counts, own[:, 0], tails[:, 0], strip)
         filters[layer, :, 0] = _extrapolating_filter(dt_ms / shared["tau_pool_ms"][layer])
         if layer + 1 < N_LAYERS:
             tuning = 2 * shared["feedforward_tuning"][layer + 1]
-            per_unit = _per_unit(counts, own[:, 1], tails[:, 1])
+            per_unit = _per_unit(counts, own[:, 1], tails[:, 1], strip)
             scale[layer, :, :n_nodes, 1:] = per_unit[..., None] * [1, tuning, tuning]
             # These fields run half a step ahead, so their input is already mid-step.
             keep = math.exp(-dt_ms / shared["tau_feedforward_ms"][layer + 1])
@@ -56,6 +56,7 @@ def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
         _for_two_nodes(taps),
         beyond_x=beyond.reshape(N_LAYERS, 2, -1),
         beyond_y=_for_two_nodes(beyond),
+        edge_strip=strip.astype(np.float32),
         continued=bool(edge.any()),
         scale=scale.reshape(N_LAYERS, n_nodes, -1),
         filters=_for_two_nodes(filters),
@@ -68,12 +69,13 @@ def local_means(units: Units, layout: Layout, layer: int, arrays: Iterable[NDArr
     sigma = _sigma_in_cells(units.shared["pool_sigma_mm"][layer], layout)
     taps = _gaussian(min(math.ceil(POOL_REACH_SIGMAS * sigma), n_cells), sigma)[:, 0]
     tails = units.shared["beyond_edge"][layer] * _tails(n_cells + 1, sigma)[:, 0]
-    scale = _per_unit(layout.counts[:, layer], taps, tails)
+    strip = _edge_strip(units, layout)
+    scale = _per_unit(layout.counts[:, layer], taps, tails, strip)
     for values in arrays:
         mean, totals = values[own].mean(dtype=float), np.zeros(1)
         if np.ptp(values[own]):
             sums = np.bincount(layout.cell[own], values[own] - mean, n_cells**2)
-            totals = _filtered(sums.reshape(n_cells, n_cells), taps, tails)
+            totals = _filtered(sums.reshape(n_cells, n_cells), taps, tails, strip)
         yield np.maximum(mean + scale * totals, values[own].min())  # which rounding could pass
 
 
@@ -94,17 +96,27 @@ def _tails(n_nodes: int, sigma: NDArray) -> NDArray:
     return np.where(area > 1e-5, area, 0)
 
 
-def _filtered(cells: NDArray, taps: NDArray, tails: NDArray) -> NDArray:
+def _edge_strip(units: Units, layout: Layout) -> NDArray:
+    """The weights of the cells that stand for the cortex beyond an edge, from the outermost inwards.
+
+    They span one cell of the default grid, so that a finer grid consults the same units.
+    """
+    width = max(layout.n_cells / default_cells(units), 1) if units.shared["beyond_edge"].any() else 1
+    return np.minimum(width - np.arange(math.ceil(width)), 1) / width
+
+
+def _filtered(cells: NDArray, taps: NDArray, tails: NDArray, strip: NDArray) -> NDArray:
     """From the cells to the nodes, as the kernels do it."""
     for _ in range(2):
         nodes = correlate1d(np.pad(cells.astype(float), ((0, 1), (0, 0))), taps, axis=0, mode="constant")
-        cells = (nodes + np.outer(tails, cells[0]) + np.outer(tails[::-1], cells[-1])).T
+        first, last = (strip @ each[: len(strip)] for each in (cells, cells[::-1]))
+        cells = (nodes + np.outer(tails, first) + np.outer(tails[::-1], last)).T
     return cells
 
 
-def _per_unit(counts: NDArray, taps: NDArray, tails: NDArray) -> NDArray:
+def _per_unit(counts: NDArray, taps: NDArray, tails: NDArray, strip: NDArray) -> NDArray:
     """Dividing by the filtered count makes a pool a weighted mean, whatever the density and at the edges."""
-    total = _filtered(counts, taps, tails)
+    total = _filtered(counts, taps, tails, strip)
     return np.divide(1, total, out=np.zeros_like(total), where=total > 0)
 
 

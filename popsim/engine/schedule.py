@@ -1,5 +1,6 @@
 """Divide a run into batches of conditions and spans of time whose weights fit in memory together."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -44,10 +45,14 @@ class Timetable:
     def n_steps(self, first_step: int) -> int:
         return min(self.calls.step, self.calls.stop - first_step)
 
+    def _end_of_blocks(self, first_step: int) -> int:
+        """The afferents finish their last block, so that no number depends on when the recording ends."""
+        return first_step + BLOCK_STEPS * math.ceil(self.n_steps(first_step) / BLOCK_STEPS)
+
     def pieces(self, first_step: int) -> list[tuple[Term, Piece]]:
         # A call looks one step back, to see what has changed.
         from_ms = float(self._clock.time_ms(first_step - 1) - self._latency_ms.max())
-        until_ms = float(self._clock.time_ms(first_step + self.n_steps(first_step)) - self._latency_ms.min())
+        until_ms = float(self._clock.time_ms(self._end_of_blocks(first_step)) - self._latency_ms.min())
         first, end = (
             self._all_over_ms.searchsorted(from_ms, side="right"),
             self._onset_ms.searchsorted(until_ms),
@@ -57,7 +62,7 @@ class Timetable:
         return [(term, piece) for term in terms for piece in term.pieces(from_ms, until_ms)]
 
     def inputs(self, first_step: int, bank: WeightBank) -> Inputs:
-        steps = np.arange(first_step - 1, first_step + self.n_steps(first_step) + 1)
+        steps = np.arange(first_step - 1, self._end_of_blocks(first_step) + 1)
         edges_ms = self._clock.time_ms(steps) - self._latency_ms[:, None]
         return self.scene.inputs(self.pieces(first_step), edges_ms, bank)
 

@@ -145,7 +145,7 @@ def _fall(imaging: ImagingExperiment) -> Measurement:
     checks = (Check(fall, 0.018, 0.05, scale=0.006), exceeds(rise, fall, 0.01))
     # A logistic stops fitting a rise that is followed by a deep sag, so calibration keeps away from that.
     trace = centre(imaging.movies).sel(contrast=1, time=slice(0, 200))
-    plateau = Check((trace[-1] / trace.max()).item(), low=0.62, scale=0.1)
+    plateau = Check((trace[-1] / trace.max()).item(), low=0.66, scale=0.1)
     return Measurement(f"{fall:.3f} per ms; rise {rise:.3f}", checks, (*checks, plateau))
 
 
@@ -168,7 +168,7 @@ def _size_cell_population(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers([single, pooled], 3), (exceeds(single, pooled, 0.08),))
 
 
-@STUDY.finding("dye-onset", "Sit Methods", "a few ms over 20", "20 to 32")
+@STUDY.finding("dye-onset", "Sit Methods", "a few ms over 20", "20 to 32", calibrated=False)
 def _dye_onset(imaging: ImagingExperiment) -> Measurement:
     """Rising t10 at the centre, at full contrast."""
     value = imaging.edges.t10_ms.sel(edge="rising", distance_mm=0.25, contrast=1).item()
@@ -182,7 +182,7 @@ def _dye_offset(imaging: ImagingExperiment) -> Measurement:
     return Measurement(numbers(value, 1, "ms"), (between(value, 50, 80),))
 
 
-@STUDY.finding("eye-map", "", "", "0.2 or more", origin=PLAUSIBLE)
+@STUDY.finding("eye-map", "", "", "0.2 or more", calibrated=False, origin=PLAUSIBLE)
 def _eye_map(imaging: ImagingExperiment) -> Measurement:
     """SD of the left minus the right eye's image, over that of two orthogonal orientations' difference."""
     turns: dict[str, Any] = {"orientation_deg": [0, 45, 90, 135], "drift_hz": 4, "duration_ms": 300}

@@ -56,7 +56,9 @@ def contrast_fit(rig: CellRig, c50_range: tuple[float, float], n_range: tuple[fl
     return Measurement(numbers([c50, n]), checks)
 
 
-@STUDY.finding("contrast-macaque", "Albrecht & Hamilton 1982", "0.24, 3.4", "0.15 to 0.40, 2.0 to 4.0")
+@STUDY.finding(
+    "contrast-macaque", "Albrecht & Hamilton 1982", "0.24, 3.4", "0.15 to 0.40, 2.0 to 4.0", calibrated=False
+)
 def _contrast(rig: CellRig) -> Measurement:
     """Median c50 and exponent of single cells, under the best disc in the dominant eye."""
     return contrast_fit(rig, (0.15, 0.40), (2.0, 4.0))

@@ -56,8 +56,7 @@ def _advance(
                     break
                 row, layer = divmod(strip, N_LAYERS)
                 if in_block == 0:
-                    block = done, min(BLOCK_STEPS, n_steps - done)
-                    advance_afferents(circuit, inputs, state, band, row, layer, block)
+                    advance_afferents(circuit, inputs, state, band, row, layer, (done, BLOCK_STEPS))
                 if not advance_cortex(
                     circuit, readout, treatments, state, band, (owner, row, layer), done, pad
                 ):

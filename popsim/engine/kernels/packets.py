@@ -136,7 +136,8 @@ class Pools(NamedTuple):
     taps: NDArray  # (layer, tap, lane): two nodes' worth of channels
     beyond_x: NDArray  # (layer, side, node * channel): what an edge cell adds for the cortex beyond it
     beyond_y: NDArray  # (layer, side, node row, lane): the same, for two nodes
-    continued: bool  # whether those are not all 0
+    edge_strip: NDArray  # (cell,): the weights that make such a cell of the outermost ones
+    continued: bool  # whether any cortex lies beyond the edges
     scale: NDArray  # (layer, node row, node * channel): 1 / the filtered number of units
     filters: NDArray  # (layer, 3, lane): weights of the old value, this step's input and the last step's
 

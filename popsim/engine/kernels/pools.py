@@ -1,5 +1,6 @@
 """Spatial pools: separable Gaussian filters on the coarse grid, then a first-order filter in time."""
 
+import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import CHANNELS, Band, Pools
@@ -44,9 +45,12 @@ def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: N
 def continue_along_x(pools: Pools, layer: int, deposits: NDArray, edge: NDArray, out: NDArray) -> None:
     """Add the cortex beyond a row's ends, which is taken to be as active as the cells there."""
     for side in range(2):
-        first, weights = side * (pools.scale.shape[1] - 2) * CHANNELS, pools.beyond_x[layer, side]
+        outermost, weights = side * (pools.scale.shape[1] - 2), pools.beyond_x[layer, side]
         for channel in range(CHANNELS):
-            edge[channel] = edge[CHANNELS + channel] = deposits[first + channel]
+            mean = np.float32(0)
+            for inward, weight in enumerate(pools.edge_strip):
+                mean += weight * deposits[(outermost + (1 - 2 * side) * inward) * CHANNELS + channel]
+            edge[channel] = edge[CHANNELS + channel] = mean
         cell = load_at(edge, 0)
         for at in range(0, len(out), LANES):
             store_at(out, at, load_at(out, at) + cell * load_at(weights, at))
@@ -71,8 +75,9 @@ def advance_fields(pools: Pools, layer: int, blurred: NDArray, fields: NDArray, 
             for part in range(GROUP):
                 at = start + part * LANES
                 total = filtered[part]
-                if pools.continued:
-                    total = total + below * load_at(blurred, at) + above * load_at(blurred[n_rows - 1], at)
+                for inward in range(len(pools.edge_strip) * pools.continued):
+                    low, high = load_at(blurred[inward], at), load_at(blurred[n_rows - 1 - inward], at)
+                    total = total + pools.edge_strip[inward] * (below * low + above * high)
                 mean = total * load_at(scale, at)
                 stepped = keep * load_at(field, at) + take * mean + take_last * load_at(last, at)
                 store_at(field, at, flushed(stepped))
