@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import reduce
 from operator import getitem
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import cyclopts
 import numpy as np
@@ -71,7 +71,8 @@ def calibrate(
         with atomic_path(out or preset) as partial:
             partial.write_text(tomlkit.dumps(document))
 
-    best = np.log([reduce(getitem, knob.key.split("."), document) for knob in knobs]).clip(*objective.bounds)
+    guess: list[Any] = [reduce(getitem, knob.key.split("."), document) for knob in knobs]
+    best = np.log(guess).clip(*objective.bounds)
     fine_seeds = range(FIRST_SEED, FIRST_SEED + seeds)
     with ProcessPoolExecutor(thread_count()) as pool:
         if starts:

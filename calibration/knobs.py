@@ -19,9 +19,9 @@ class Knob(NamedTuple):
 def _exponent(table: str, reason: str = "") -> Knob:
     return Knob(
         f"{table}.exponent.mean",
-        1,
+        1.4,
         4,
-        f"from linear to beyond the 2 of Truchard et al. and the 2.7 of Georgeson & Sengpiel{reason}",
+        f"about the 2 of Truchard et al. and the 2.7 of Georgeson & Sengpiel{reason}",
     )
 
 

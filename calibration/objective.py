@@ -22,8 +22,8 @@ from popsim.validation.reanalysis_findings import Penetrations
 _UNMEASURABLE, _FARTHEST = -10.0, 30.0
 _HOLD_OUT_SEED = 0
 _LONGEST_STEP_MS = {"macaque": 2.5, "cat": 4.0}
-# The four papers count most, and with them the two sides of Sit et al.'s contrast between the dye signal's size
-# tuning and single cells'. Plain physiology comes before the other sources.
+# The four papers count most, and with them the two sides of Sit et al.'s contrast between the dye signal's
+# size tuning and single cells'. Plain physiology comes before the other sources.
 _WEIGHTS = (
     {each.id: 6.0 if each.origin == FOUR_PAPERS else 1.0 for each in FINDINGS}
     | dict.fromkeys(physiology.STUDY.findings, 2.5)
