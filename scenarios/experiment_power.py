@@ -1,4 +1,4 @@
-"""Would Mitchell's contrast matrix, recorded in single units, find the laminar difference in summation?"""
+"""Would Mitchell's contrast matrix, recorded in single units, find the laminar difference in ocular dominance?"""
 
 from pathlib import Path
 
@@ -25,14 +25,14 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
         n_trials=[20] if quick else [5, 15, 45],
         n_experiments=5 if quick else 200,
     )
-    summation = found.sel(measure="summation", layer_pair=PAIR, layer="granular")
-    print(f"True difference in summation, {PAIR}: {summation.true_difference:+.3f}")
+    dominance = found.sel(measure="dominance", layer_pair=PAIR, layer="granular")
+    print(f"True difference in ocular dominance, {PAIR}: {dominance.true_difference:+.3f}")
 
     figure = new_figure(11, 7.6)
     (power, bias), (coverage, confusion) = figure.subplots(2, 2)
     shades = colormaps["viridis"](np.linspace(0, 0.8, found.sizes["n_trials"]))
     for n_trials, shade, marker in zip(found.n_trials.values, shades, "os^", strict=False):
-        own = summation.sel(n_trials=n_trials)
+        own = dominance.sel(n_trials=n_trials)
         for axes, values in ((power, own.power), (bias, own.bias), (coverage, own.coverage)):
             axes.plot(found.n_units, values, marker=marker, color=shade, label=f"{n_trials} trials")
         right = np.diag(own.unit_confusion)
@@ -45,10 +45,10 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
 
     power.axhline(0.8, color="0.5", ls=":")
     power.set(
-        title=f"Power for {PAIR} = {summation.true_difference:+.2f}", ylabel="share that find a difference"
+        title=f"Power for {PAIR} = {dominance.true_difference:+.2f}", ylabel="share that find a difference"
     )
     bias.axhline(0, color="0.5", ls=":")
-    bias.set(title=f"Bias in the granular layer (truth {summation.truth:.2f})", ylabel="error in summation")
+    bias.set(title=f"Bias in the granular layer (truth {dominance.truth:.2f})", ylabel="error in dominance")
     coverage.axhline(0.95, color="0.5", ls=":")
     coverage.set(title="Coverage of its 95% interval", ylabel="share that hold the truth")
     confusion.axhline(1 / found.sizes["true_model"], color="0.5", ls=":", label="chance")

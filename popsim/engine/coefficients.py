@@ -215,12 +215,11 @@ def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> Coeffic
 
 def _adaptation_rate(units: Units, dt_ms: float) -> NDArray:
     rate = -np.expm1(-dt_ms / _brief(units["tau_monocular_adaptation_ms"]))
-    return rate * ("adaptation" not in units.sheet.disable)
+    return rate * (units["monocular_adaptation"] > 0) * ("adaptation" not in units.sheet.disable)
 
 
 def _adaptation_stride(units: Units, dt_ms: float) -> int:
-    fastest = (_adaptation_rate(units, dt_ms) * (units["monocular_adaptation"] > 0)).max()
-    stride = BLOCK_STEPS
+    fastest, stride = _adaptation_rate(units, dt_ms).max(), BLOCK_STEPS
     while stride > 1 and stride * fastest > _MOST_ADAPTATION_PER_STRIDE:
         stride //= 2
     return stride

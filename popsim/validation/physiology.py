@@ -80,21 +80,21 @@ def _driven(survey: Survey) -> Measurement:
 
 @STUDY.finding("full-field-rate", "", "", "5 to 100 spikes/s")
 def _full_field(survey: Survey) -> Measurement:
-    """That under a drifting grating that fills the screen, by layer."""
+    """Mean evoked rate under a drifting grating that fills the screen, by layer."""
     values = by_layer(survey.sustained(Grating(contrast=1, **_DRIFT)))[:, 0]
     return _rates_between(values, 5, 100)
 
 
 @STUDY.finding("dots-rate", "", "", "8 to 50 spikes/s")
 def _dots(survey: Survey) -> Measurement:
-    """That under dynamic random dots, each half as wide as the median field's sigma."""
+    """Mean evoked rate under dynamic random dots, each half as wide as the median field's sigma."""
     dots = RandomDots(dot_deg=survey.field_deg / 2, diameter_deg=20 * survey.field_deg, duration_ms=300)
     return _rates_between(survey.sustained(dots).mean("unit").values, 8, 50)
 
 
 @STUDY.finding("peak-rate", "", "", "under 200 spikes/s")
 def _peak(survey: Survey) -> Measurement:
-    """Its peak, by layer."""
+    """The peak of the evoked rate under the best grating, by layer."""
     values = survey.onset_peak.values
     return Measurement(numbers(values, 0), tuple(Check(value, high=200, scale=50) for value in values))
 

@@ -203,9 +203,7 @@ def population():
 
 
 @pytest.fixture(scope="module")
-def probes():
-    """In today's macaque, two layers' sinks begin within one bin, so neither is truly the first."""
-    population = popsim.make_population("macaque-1", n_units=1500, size_mm=3)
+def probes(population):
     record = popsim.Record(signals=["lfp", "mua"], n_probes=4, end_ms=100, step_ms=2)
     return popsim.simulate(population, popsim.Grating(contrast=[0, 0.8]), record)
 

@@ -117,3 +117,9 @@ def test_a_stereo_movie_gives_what_dot_products_with_its_pixels_do(preset, pixel
     stimulus = popsim.Movie(left=luminance[0], right=luminance[1], pixel_deg=pixel_deg, frame_ms=1000 / 60)
     seen = movie(population, luminance / luminance.mean() - 1, pixel_deg, 1000 / 60)
     assert max(errors_against(seen, population, stimulus, grid_mm=0.05)) < 0.01
+
+
+@pytest.mark.parametrize(("tau_ms", "strength"), [(1000, 5), (300, 2), (5, 0)])
+def test_adaptation_that_takes_many_steps_as_one_is_as_close(tau_ms, strength):
+    changes = {"tau_monocular_adaptation_ms": tau_ms, "monocular_adaptation": strength}
+    assert max(worst_errors(with_every_mechanism("macaque", parameters=changes), 8, grid_mm=0.05)) < 0.01

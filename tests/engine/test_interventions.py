@@ -64,7 +64,10 @@ def test_silencing_travels_to_later_layers_only(macaque, how):
     kept = silenced / intact  # (silenced, recorded)
     assert_allclose(np.diag(kept), 0, atol=1e-6)
     assert kept[0, 1] < 0.25
-    assert kept[0, 2] > 0.25  # by its direct share
+    # Only its direct input is left, as if the earlier layers had none.
+    cut = macaque.assign(afferent_weight=macaque.afferent_weight * (macaque.layer != "granular"))
+    assert 0.1 < kept[0, 2] < 0.6
+    assert_allclose(silenced[0, 2], evoked_by_layer(popsim.simulate(cut, GRATING)).ravel()[2], rtol=1e-3)
     assert_allclose(kept[np.tril_indices(3, -1)], 1, rtol=1e-4)
 
 

@@ -93,6 +93,8 @@ def test_swapping_the_eyes_in_population_and_stimulus_changes_nothing():
 def test_what_is_recorded_does_not_change_the_numbers(population, reference):
     few = popsim.simulate(population, STIMULUS, popsim.Record(max_units=50, start_ms=60, end_ms=100))
     np.testing.assert_array_equal(few.rate, reference.rate.sel(unit=few.unit, time=few.time))
+    early = popsim.simulate(population, STIMULUS, popsim.Record(max_units=50, start_ms=-15, end_ms=100))
+    np.testing.assert_array_equal(few.rate, early.rate.sel(time=few.time))
 
 
 def test_conditions_in_separate_batches_give_the_same_numbers(population, monkeypatch):

@@ -20,17 +20,17 @@ UNMET = {
     "facilitation-duration",
     "layer-exponent",
     "summation-code",
-    "vsdi-spread",
     "vsdi-invariance",
-    "vsdi-wave",
     "vsdi-offset",
+    "dye-onset",
     "eye-map",
-    "octave-sustained",
+    "sustained-fraction",
     "additivity-depth",
     "sink-onset",
     "contrast-macaque",
-    "disparity-discrimination",
     "anticorrelation",
+    "contrast-cat",
+    "adaptation-time",
 }
 DISPUTED = {
     "facilitation-transient",
@@ -131,9 +131,7 @@ def test_a_figure_that_cannot_be_written_is_refused_before_any_work(tmp_path, mo
     assert "validation-truchard.png: is a folder" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("preset", "unmet"), [("macaque", {"transient"}), ("cat", {"transient", "cross-orientation"})]
-)
+@pytest.mark.parametrize(("preset", "unmet"), [("macaque", set()), ("cat", {"dots-rate"})])
 def test_a_preset_is_physiological_but_for_what_the_manual_lists(preset, unmet):
     rows = Laboratory(Subject(PopulationSpec(preset=preset), seed=1)).measure([physiology.STUDY])
     rows = dict(rows)
