@@ -1,4 +1,4 @@
-"""Would Mitchell's contrast matrix, recorded in single units, find the laminar difference in ocular dominance?"""
+"""Would Mitchell's contrast matrix, recorded in single units, find the laminar difference in dominance?"""
 
 from pathlib import Path
 
