@@ -6,7 +6,7 @@ import popsim
 from benchmarks.timing import best_times
 from popsim import Grating
 
-N_UNITS, ROUNDS = 100_000, 5
+N_UNITS, ROUNDS = 100_000, 9
 JOBS = {
     "2 s of a drifting disc": Grating(
         contrast_left=0.6, contrast_right=0.3, diameter_deg=1.5, drift_hz=4, duration_ms=2000

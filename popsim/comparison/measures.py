@@ -15,6 +15,8 @@ from popsim.analysis.saturation import supersaturation
 from popsim.comparison.cell_models import RULE_MODELS, RULES, fit_curves, has, tells_rules_apart
 from popsim.errors import InputError
 
+_LONGEST_LATENCY_MS = 100.0
+
 
 class Measure(NamedTuple):
     long_name: str
@@ -60,8 +62,11 @@ def measure(curves: xr.Dataset, threads: int | None, *, rules: bool = True) -> x
     elif tells_rules_apart(curves):
         found.pop("model_r2", None)  # it would be another model's
     course = curves["time_course"]
-    latencies = half_height_latencies(course, course.attrs["duration_ms"], standard_error=0)
-    found |= {name: latencies[name] for name in ("onset_ms", "offset_ms")}
+    duration_ms = course.attrs["duration_ms"]
+    latencies = half_height_latencies(course, duration_ms, standard_error=0)
+    # A simple cell in the opposite phase answers the stimulus's end, which is no late answer to its start.
+    answers_onset = latencies.onset_ms < max(duration_ms, _LONGEST_LATENCY_MS)
+    found |= {"onset_ms": latencies.onset_ms.where(answers_onset), "offset_ms": latencies.offset_ms}
     names = [name for name in MEASURES if name in found]
     values = np.array([np.asarray(found[name], float) for name in names])
     members = {name: coord.variable for name, coord in curves.coords.items() if coord.dims == ("member",)}

@@ -168,3 +168,15 @@ def test_intervals_from_eight_probes_cover_the_truth():
     values = rng.normal(size=(1500, 8))[:, probe] + rng.normal(size=(1500, 48))
     low, high = limits(resampled_means(values, probe, rng))
     assert ((low < 0) & (high > 0)).mean() == pytest.approx(0.95, abs=0.02)  # 3.5 standard errors
+
+
+def test_a_cell_that_answers_the_end_of_a_stimulus_has_no_onset_latency():
+    stimulus = {"kind": "grating", "diameter_deg": 1, "duration_ms": 200, "contrast": [0.1, 0.3, 0.9]}
+    spec = {"population": {"preset": "macaque", "n_units": 3000}, "stimulus": stimulus}
+    found = popsim.compare(spec, ablations=False, pooling=False)
+    units = found.isel(member=found.member_level.values == "unit")
+    during, after = (units.time_course.sel(time=span).max("time") for span in (slice(200), slice(200, None)))
+    late, onset_ms = (during < after / 2).values, units.value.sel(measure="onset_ms").values
+    assert late.any()
+    assert np.isnan(onset_ms[late]).all()
+    assert np.nanmax(onset_ms) < 200

@@ -24,13 +24,10 @@ UNMET = {
     "vsdi-offset",
     "dye-onset",
     "eye-map",
-    "sustained-fraction",
     "additivity-depth",
     "sink-onset",
     "contrast-macaque",
     "anticorrelation",
-    "contrast-cat",
-    "adaptation-time",
 }
 DISPUTED = {
     "facilitation-transient",
