@@ -105,7 +105,8 @@ def with_preferences(
         edits["rf_sigma_deg"] = (values["rf_sigma_deg"] * scale).clip(_SIGMA.low, _SIGMA.high)
     if "preferred_phase_deg" in preferences:
         units = replace(experiment.units, values=values | edits)
-        edits["preferred_phase_deg"][chosen] += _phase_at_field(experiment, units)[chosen]
+        phase_deg = edits["preferred_phase_deg"]
+        phase_deg[chosen] = (phase_deg + _phase_at_field(experiment, units))[chosen] % 360
     return edits
 
 

@@ -16,6 +16,9 @@ _FROM_THE_LAYER_BEFORE = {
 _IDLE_AT = {
     "tau_relay_ms": ("direct_share", 1),
     "tau_transient_ms": ("transience", 0),
+    "tau_monocular_adaptation_ms": ("monocular_adaptation", 0),
+    "adaptation_tuning": ("monocular_adaptation", 0),
+    "tau_binocular_adaptation_ms": ("binocular_adaptation", 0),
 }
 
 
