@@ -26,7 +26,7 @@ from popsim.engine.kernels.packets import (
     Inputs,
     State,
 )
-from popsim.engine.kernels.refined import step_response, sum_refined_responses
+from popsim.engine.kernels.refined import responses_unchanged, step_response, sum_refined_responses
 from popsim.engine.kernels.seeing import see
 from popsim.engine.kernels.simd import (
     LANES,
@@ -160,14 +160,7 @@ def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool
         of_right = step_response(of_right, _drive(right, right_tuning, step), load(now.right_conductance))
         store(now.real, of_left[0] + of_right[0])
         store(now.imaginary, of_left[1] + of_right[1])
-    unchanged = saved_unchanged(saved.left.real, of_left[0]) & saved_unchanged(
-        saved.left.imaginary, of_left[1]
-    )
-    return (
-        unchanged
-        & saved_unchanged(saved.right.real, of_right[0])
-        & saved_unchanged(saved.right.imaginary, of_right[1])
-    )
+    return responses_unchanged(saved, of_left, of_right)
 
 
 @compiled
@@ -241,7 +234,7 @@ def _advance_packets(
         unit, saved, slot = circuit.afferent[packet], state.afferent[packet], packet * LANES
         if refined:
             _prefetch_drive(state.drive, packet + 2 * _AHEAD)
-            unchanged &= sum_refined_responses(circuit, state, band, packet, n_steps)
+            unchanged &= sum_refined_responses(circuit, state, band, packet)
         else:
             left = _eye(inputs, band, (layer, 0, packet), first_step, single)
             right = _eye(inputs, band, (layer, 1, packet), first_step, single)

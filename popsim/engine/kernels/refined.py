@@ -6,7 +6,17 @@ whole stride of theirs, during which the conductance that it adds changes along 
 
 from typing import Any
 
-from popsim.engine.kernels.packets import ENERGY, IMAGINARY, N_TARGETS, POOL, REAL, Band, Circuit, State
+from popsim.engine.kernels.packets import (
+    BLOCK_STEPS,
+    ENERGY,
+    IMAGINARY,
+    N_TARGETS,
+    POOL,
+    REAL,
+    Band,
+    Circuit,
+    State,
+)
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
@@ -28,6 +38,17 @@ def step_response(response: Pair, drive: Pair, half_conductance: Vector) -> Pair
     boost = 1.0 + half_conductance
     decay = 0.5 / (0.5 + half_conductance * boost)
     return (response[0] + drive[0] * boost) * decay, (response[1] + drive[1] * boost) * decay
+
+
+@compiled
+def responses_unchanged(saved: Any, left: Pair, right: Pair) -> bool:
+    """Store both eyes' responses, and say whether they are as they were."""
+    return (
+        saved_unchanged(saved.left.real, left[0])
+        & saved_unchanged(saved.left.imaginary, left[1])
+        & saved_unchanged(saved.right.real, right[0])
+        & saved_unchanged(saved.right.imaginary, right[1])
+    )
 
 
 @compiled
@@ -136,20 +157,15 @@ def _sum_responses(
         store(now.real, left[0] + right[0])
         store(now.imaginary, left[1] + right[1])
         store(now.excess, incoherent * (left[0] * right[0] + left[1] * right[1]))
-    return (
-        saved_unchanged(saved.left.real, left[0])
-        & saved_unchanged(saved.left.imaginary, left[1])
-        & saved_unchanged(saved.right.real, right[0])
-        & saved_unchanged(saved.right.imaginary, right[1])
-    )
+    return responses_unchanged(saved, left, right)
 
 
 @compiled
-def sum_refined_responses(circuit: Circuit, state: State, band: Band, packet: int, n_steps: int) -> bool:
+def sum_refined_responses(circuit: Circuit, state: State, band: Band, packet: int) -> bool:
     """From `band.seen` to the binocular sum in `band.stages`. Returns whether the states are as they were."""
     more, saved, unchanged = circuit.refinements[packet], state.afferent[packet], True
-    for first in range(0, n_steps, circuit.adaptation_stride):
-        stride = first, min(first + circuit.adaptation_stride, n_steps)
+    for first in range(0, BLOCK_STEPS, circuit.adaptation_stride):
+        stride = first, first + circuit.adaptation_stride
         if circuit.saturates:
             left, right, same = _find_conductances(circuit, state, band, packet, stride, True)
         else:
