@@ -14,6 +14,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/.bench .venv-brian2/.installed
 	$(BIN)/python -m benchmarks.circuit --brian2-python .venv-brian2/bin/python

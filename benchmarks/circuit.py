@@ -19,8 +19,8 @@ from benchmarks.peers.problem import Problem, make_problem
 from benchmarks.timing import best_times
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
-from popsim.plan import make_plan
 from popsim.population.dataset import read_units
+from popsim.simulation.plan import make_plan
 
 N_UNITS, THREADS = 100_000, 2
 AGREEMENT = 1e-4

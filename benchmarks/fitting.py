@@ -16,8 +16,8 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.scipy_reference import LEFT, LEVELS, RIGHT, SHAPES, best_sse, noisy_units
+from popsim._core.threads import thread_count
 from popsim.fitting import fit
-from popsim.threads import thread_count
 
 MODEL, STARTS = "binocular-normalization", 8
 LEAST_SPEEDUP, LEAST_AGREEMENT = 50, 0.99

@@ -22,8 +22,8 @@ from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
 from popsim.engine.treatments import Treating
 from popsim.engine.trial import make_bands, resting_state
-from popsim.plan import make_plan
 from popsim.population.dataset import read_units
+from popsim.simulation.plan import make_plan
 
 # Short jobs and many rounds, so that on a shared machine each job meets a quiet moment.
 N_STEPS, REPEATS, ROUNDS = 2 * BLOCK_STEPS, 1_000_000, 500

@@ -7,9 +7,9 @@ import numpy as np
 import popsim
 from benchmarks.commands import measure
 from benchmarks.timing import best_times
-from popsim.plan import make_plan
 from popsim.population.dataset import read_units
 from popsim.simulation import population_of
+from popsim.simulation.plan import make_plan
 
 DURATION_MS = 1000
 

@@ -16,8 +16,8 @@ from calibration.knobs import KNOBS
 from calibration.objective import Objective, held_out, targets
 from calibration.polish import polished
 from calibration.search import Search, Trial
+from popsim._core.threads import thread_count
 from popsim.io.atomic import atomic_path
-from popsim.threads import thread_count
 
 PRESETS = Path(__file__).parents[1] / "popsim" / "population" / "presets"
 FIRST_SEED = 1001  # validation and the tests stay below this

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 import popsim
 from calibration.knobs import Knob
-from popsim.io.specs import with_changes
 from popsim.population import PopulationSpec
+from popsim.simulation.spec_files import with_changes
 from popsim.validation import physiology
 from popsim.validation.catalogue import FINDINGS, STUDIES, Laboratory
 from popsim.validation.finding import FOUR_PAPERS, Measurement

@@ -1,7 +1,9 @@
 """Simulate layered, binocular populations of V1 units, and the instruments that record them."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
+from popsim._core import moved
 from popsim._version import __version__
 
 if TYPE_CHECKING:
@@ -14,7 +16,6 @@ if TYPE_CHECKING:
     from popsim.errors import DivergenceError, InputError, PopsimError
     from popsim.instruments import Record
     from popsim.io.netcdf import load, save
-    from popsim.io.specs import load_spec
     from popsim.noise import Noise, add_noise
     from popsim.population import (
         Choice,
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
         swap_eyes,
     )
     from popsim.simulation import simulate, simulate_spec
-    from popsim.spec import Spec
+    from popsim.simulation.spec import Spec
+    from popsim.simulation.spec_files import load_spec
     from popsim.stimuli import (
         AdaptTest,
         ContrastEnvelope,
@@ -88,6 +90,8 @@ __all__ = [
     "validate",
 ]
 
+sys.meta_path.append(moved.OldModules())
+
 # Names are imported on first use, so that `popsim --help` need not wait for Numba and xarray.
 _HOMES = {
     "comparison": ["compare", "estimate_power"],
@@ -98,7 +102,7 @@ _HOMES = {
     "errors": ["DivergenceError", "InputError", "PopsimError"],
     "instruments": ["Record"],
     "io.netcdf": ["load", "save"],
-    "io.specs": ["load_spec"],
+    "simulation.spec_files": ["load_spec"],
     "noise": ["Noise", "add_noise"],
     "population": [
         "Choice",
@@ -110,7 +114,7 @@ _HOMES = {
         "swap_eyes",
     ],
     "simulation": ["simulate", "simulate_spec"],
-    "spec": ["Spec"],
+    "simulation.spec": ["Spec"],
     "stimuli": [
         "AdaptTest",
         "ContrastEnvelope",

@@ -15,9 +15,9 @@ from popsim.engine.pools import make_pools
 from popsim.engine.run import scenes_of
 from popsim.engine.schedule import all_at_once
 from popsim.engine.sight.bank import WeightBank
-from popsim.plan import make_plan
 from popsim.population.dataset import Units, read_units
-from popsim.spec import Spec
+from popsim.simulation.plan import make_plan
+from popsim.simulation.spec import Spec
 from popsim.stimuli.components import EYES, Condition
 
 _PLANES = ("real_along", "real_across", "imaginary_along", "imaginary_across", "pool")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popsim.arguments import holds_finite_numbers
+from popsim._core.arguments import holds_finite_numbers
 from popsim.errors import InputError, suggest
 
 

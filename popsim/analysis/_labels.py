@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim.arguments import holds_finite_numbers, out_of_range, require_labelled
+from popsim._core.arguments import holds_finite_numbers, out_of_range, require_labelled
 from popsim.errors import InputError
 
 Floats = NDArray[np.float64]

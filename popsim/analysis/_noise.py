@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri, stdtrit
 
+from popsim._core.arguments import require_aligned
 from popsim.analysis._labels import Floats
-from popsim.arguments import require_aligned
 from popsim.errors import InputError
 
 StandardError = xr.DataArray | float | None

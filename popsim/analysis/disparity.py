@@ -8,11 +8,11 @@ response. Give it if you can: without it the noise is judged from the curve, who
 import numpy as np
 import xarray as xr
 
+from popsim._core.arguments import require_aligned, require_labelled
 from popsim.analysis import _labels
 from popsim.analysis._curves import AT_END, read_tuning
 from popsim.analysis._noise import StandardError
 from popsim.analysis._reasons import withhold
-from popsim.arguments import require_aligned, require_labelled
 from popsim.errors import InputError
 
 __all__ = ["anticorrelation", "best_disparity", "disparity_depth"]

@@ -10,10 +10,10 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
+from popsim._core.arguments import checked, checked_number, require_aligned, require_labelled
 from popsim.analysis._crossed import as_dataset, coordinate, phase_key, spread
 from popsim.analysis._noise import StandardError, noise_ceiling, opened_at_trough
 from popsim.analysis._reasons import IN_NOISE, gather, withhold
-from popsim.arguments import checked, checked_number, require_aligned, require_labelled
 from popsim.errors import InputError
 
 __all__ = ["cycle_histogram", "disparity_modulation", "f0", "f1", "modulation_ratio"]

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from popsim._core.limits import check_memory
 from popsim.analysis import _kinds, _labels
 from popsim.errors import InputError
-from popsim.limits import check_memory
 
 __all__ = ["correlation_by_distance", "fano_factor", "noise_correlation"]
 

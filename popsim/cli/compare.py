@@ -51,14 +51,14 @@ def compare(
         How often it is repeated.
     """
     from popsim import comparison
+    from popsim._core.schema import FieldError
     from popsim.comparison.power import checked_sizes
     from popsim.comparison.sentences import findings, power_findings
     from popsim.comparison.table import as_text
     from popsim.io.atomic import check_writable
     from popsim.io.netcdf import save
-    from popsim.io.specs import built_in, load_spec
     from popsim.plots import save_report
-    from popsim.schema import FieldError
+    from popsim.simulation.spec_files import built_in, load_spec
 
     out = out or Path("outputs", f"{spec.stem}-comparison" if spec else "comparison")
     data_path, report_path = (check_writable(out / name) for name in ("comparison.nc", "report.html"))

@@ -15,7 +15,7 @@ Changes = Annotated[list[str] | None, Parameter(name="--set", negative=(), json_
 
 def spec_changes(changes: list[str] | None, seed: int | None) -> dict[str, Any]:
     """The dotted keys that `--set` and `--seed` change."""
-    from popsim.io.specs import parse_change
+    from popsim.simulation.spec_files import parse_change
 
     return dict(map(parse_change, changes or [])) | ({} if seed is None else {"seed": seed})
 
@@ -47,7 +47,7 @@ def simulate(
     from popsim import simulation
     from popsim.io.atomic import check_writable
     from popsim.io.netcdf import save
-    from popsim.io.specs import built_in, load_spec
+    from popsim.simulation.spec_files import built_in, load_spec
 
     out = check_writable(out or Path("outputs", f"{(spec and spec.stem) or 'demo'}.nc"))
     if out.suffix.lower() != ".nc":

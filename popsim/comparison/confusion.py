@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.seeds import stream
 from popsim.comparison.cell_models import RULE_MODELS, fit_curves, predicted, published_model
 from popsim.comparison.design import Design
 from popsim.comparison.experiment import Experiment
 from popsim.comparison.sessions import Sessions
 from popsim.fitting import cross_validate, fit
-from popsim.seeds import stream
 
 _CURVE_MODELS = ("naka-rushton", "supersaturating")
 # At s = 1 the two curves are one, so a cell that is said to supersaturate must do so by a visible margin.

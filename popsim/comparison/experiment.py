@@ -10,20 +10,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.limits import MAX_DURATION_MS
+from popsim._core.provenance import provenance
+from popsim._core.seeds import stream
 from popsim.comparison.design import SIZE_KEYS, is_blank, shown_rows
 from popsim.errors import InputError
 from popsim.instruments import Record
 from popsim.instruments.electrodes import choose_units
 from popsim.instruments.imaging import pixel_axes
 from popsim.instruments.probes import place_probes
-from popsim.limits import MAX_DURATION_MS
-from popsim.plan import make_plan
 from popsim.population.dataset import Units, read_units
 from popsim.population.fields import frequency_cpd
-from popsim.provenance import provenance
-from popsim.seeds import stream
 from popsim.simulation import population_of, simulate
-from popsim.spec import Spec, completeness
+from popsim.simulation.plan import make_plan
+from popsim.simulation.spec import Spec, completeness
 from popsim.stimuli import Grating
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.components import Condition, Pattern

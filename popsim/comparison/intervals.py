@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.seeds import stream
 from popsim.comparison.levels import LAYER_GROUPS, LEVELS, UNPOOLED, in_layer
 from popsim.comparison.measures import MEASURES, resolutions
-from popsim.seeds import stream
 
 CONFIDENCE = 0.95
 _RESAMPLES = 2000

@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
+from popsim._core.seeds import stream
 from popsim.comparison.design import Design
 from popsim.comparison.experiment import Experiment, sample
 from popsim.comparison.intervals import mean_of, sd_of
 from popsim.comparison.levels import ALL_LAYERS, as_level, curves_of, joined
 from popsim.comparison.likeness import FEWEST_WITH_A_VALUE, cell_like_radius
 from popsim.comparison.measures import measure
-from popsim.seeds import stream
 
 _RADII_MM = 0.025 * 2.0 ** np.arange(8)
 _MOST_CENTRES = 60

@@ -11,6 +11,10 @@ from pydantic import BeforeValidator, Field
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
+from popsim._core.limits import check_memory
+from popsim._core.progress import progress_bar
+from popsim._core.schema import Table, Whole
+from popsim._core.seeds import stream
 from popsim.comparison.confusion import model_confusion
 from popsim.comparison.design import Design, read_design
 from popsim.comparison.experiment import Experiment, set_up
@@ -19,13 +23,9 @@ from popsim.comparison.levels import evoked_means, responsive_units, unit_level
 from popsim.comparison.measures import measure, measure_coords, resolutions, without_empty_measures
 from popsim.comparison.sessions import Sessions
 from popsim.errors import each_warning_once
-from popsim.io.specs import SpecSource, built_in, spec_beside
-from popsim.limits import check_memory
 from popsim.population.parameters import LAYERS_BY_DEPTH
-from popsim.progress import progress_bar
-from popsim.schema import Table, Whole
-from popsim.seeds import stream
-from popsim.spec import Spec
+from popsim.simulation.spec import Spec
+from popsim.simulation.spec_files import SpecSource, built_in, spec_beside
 
 _MEMBERS_AT_ONCE = 5000
 _SMOOTHING_MS = 8.0  # the sigma of the kernel that turns noisy counts into a time course

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popsim._core.progress import progress_bar
 from popsim.comparison.ablations import ablate, chosen_sources, sources_present
 from popsim.comparison.causes import name_causes
 from popsim.comparison.cell_models import RULES, model_levels, published_model
@@ -27,8 +28,7 @@ from popsim.comparison.likeness import likeness
 from popsim.comparison.measures import measure, measure_coords, without_empty_measures
 from popsim.comparison.pooling import pool_by_radius
 from popsim.errors import each_warning_once
-from popsim.io.specs import SpecSource, built_in, spec_beside
-from popsim.progress import progress_bar
+from popsim.simulation.spec_files import SpecSource, built_in, spec_beside
 
 
 def compare(

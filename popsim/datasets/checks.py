@@ -7,11 +7,11 @@ from typing import Any
 
 from popsim.datasets.sweep import Sweep
 from popsim.errors import InputError
-from popsim.plan import make_plan
 from popsim.population.dataset import Units, read_units
 from popsim.population.parameters import LAYERS
 from popsim.simulation import population_of
-from popsim.spec import Spec
+from popsim.simulation.plan import make_plan
+from popsim.simulation.spec import Spec
 from popsim.stimuli.picture import named_pictures
 
 _REHEARSAL_UNITS = 3000

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from popsim.datasets.extras import require_extra
+from popsim._core.extras import require_extra
 from popsim.datasets.job import Job, Outcome
 from popsim.errors import InputError, PopsimError
 from popsim.io.paths import expanded

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popsim.datasets.extras import require_extra
+from popsim._core.extras import require_extra
+from popsim._core.limits import check_memory
 from popsim.datasets.opening import finished_files
 from popsim.datasets.tidy import count_bin_ms, tidy_table
 from popsim.errors import InputError
@@ -18,7 +19,6 @@ from popsim.io.atomic import check_writable
 from popsim.io.netcdf import check_version, load, opened
 from popsim.io.paths import expanded
 from popsim.io.tables import write_table
-from popsim.limits import check_memory
 from popsim.noise import Noise, electrodes
 from popsim.noise.session import Session
 
@@ -130,7 +130,7 @@ def _write_sessions(source: xr.Dataset | Path, target: Path) -> list[Path]:
 
 
 def _write_session(result: xr.Dataset, target: Path) -> Path:
-    from popsim.io.nwb import bin_width_ms, write_nwb
+    from popsim.datasets.nwb_export import bin_width_ms, write_nwb
 
     if result.attrs["content"] == "runs":
         raise InputError("source: an NWB file is one session; give the folder, or one run's file")

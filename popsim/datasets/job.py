@@ -12,7 +12,7 @@ from popsim.datasets.sweep import Sweep
 from popsim.errors import InputError, PopsimError
 from popsim.io.netcdf import save
 from popsim.simulation import simulate_spec
-from popsim.spec import Spec
+from popsim.simulation.spec import Spec
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popsim._core.progress import progress_bar
 from popsim._version import __version__
 from popsim.datasets.checks import check_runs, digest, resolved_tables
 from popsim.datasets.cluster import connected, write_on_cluster
@@ -18,8 +19,7 @@ from popsim.datasets.sweep import Sweep, read_sweep
 from popsim.errors import PopsimError, each_warning_once
 from popsim.io.atomic import check_writable
 from popsim.io.paths import expanded
-from popsim.io.specs import SpecSource
-from popsim.progress import progress_bar
+from popsim.simulation.spec_files import SpecSource
 
 __all__ = ["generate"]
 

@@ -12,11 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from popsim._core.limits import MAX_RUNS
+from popsim._core.schema import FieldError, plain
 from popsim.errors import InputError
-from popsim.io.specs import SpecSource, anchor_paths, as_tables, names_file, read_tables, with_changes
-from popsim.limits import MAX_RUNS
-from popsim.schema import FieldError, plain
-from popsim.spec import Spec
+from popsim.simulation.spec import Spec
+from popsim.simulation.spec_files import (
+    SpecSource,
+    anchor_paths,
+    as_tables,
+    names_file,
+    read_tables,
+    with_changes,
+)
 from popsim.stimuli.movie import Movie
 
 

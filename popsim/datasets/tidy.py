@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popsim.arguments import samples_in_window
+from popsim._core.arguments import samples_in_window
+from popsim._core.limits import check_memory
 from popsim.errors import InputError, suggest
 from popsim.instruments.record import NOISE_FREE_OF
-from popsim.limits import check_memory
 
 _DEFAULT_SIGNALS = (
     "spike_count",

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer
 
+from popsim._core.schema import FieldError, NonNegative, Number, Positive, Table, one_of
 from popsim.population.parameters import LAYERS
-from popsim.schema import FieldError, NonNegative, Number, Positive, Table, one_of
 from popsim.stimuli.base import Durations, Levels, Times, each_of
 from popsim.stimuli.components import Condition, Treatment
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from popsim._core.limits import MAX_GRID_CELLS, MAX_POOL_WORK
+from popsim._core.schema import FieldError
 from popsim.engine.kernels.packets import N_LAYERS, aligned_zeros
 from popsim.engine.kernels.simd import LANES
-from popsim.limits import MAX_GRID_CELLS, MAX_POOL_WORK
 from popsim.population.dataset import Units
-from popsim.schema import FieldError
 
 POOL_REACH_SIGMAS = 4.0
 

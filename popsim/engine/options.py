@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from popsim._core.limits import MAX_STEPS, MAX_THREADS
+from popsim._core.schema import FieldError, Number, Table, Whole
 from popsim.engine.kernels.packets import BLOCK_STEPS
-from popsim.limits import MAX_STEPS, MAX_THREADS
 from popsim.population.dataset import Units
-from popsim.schema import FieldError, Number, Table, Whole
 
 _DEFAULT_DT_MS = 0.5
 

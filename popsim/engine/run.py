@@ -2,14 +2,16 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from concurrent.futures import FIRST_EXCEPTION, Executor, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from threading import Lock
 
 import numpy as np
 from numpy.typing import NDArray
 
+from popsim._core.threads import worker_pool
 from popsim.engine.coefficients import make_circuit
 from popsim.engine.kernels.advance import FINE, advance
 from popsim.engine.kernels.barrier import THREADS_CAN_MEET
@@ -28,7 +30,6 @@ from popsim.population.dataset import Units
 from popsim.population.fields import has_fields
 from popsim.population.parameters import LAYERS
 from popsim.stimuli.components import Condition
-from popsim.threads import worker_pool
 
 Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, and its (bin, output) array
 Report = Callable[[float], None]  # the share of the work that is done
@@ -55,6 +56,26 @@ class _Trial:
     timetable: Timetable
     state: State
     bands: list[Band]
+
+
+@dataclass(frozen=True)
+class _Crew:
+    """Threads, and what the main one does while it waits for them and once they are done."""
+
+    pool: Executor
+    meanwhile: Callable[[], None]
+    afterwards: Callable[[], None]
+
+    def spread(self, task: Callable, *arguments: Iterable) -> list:
+        futures = [self.pool.submit(task, *each) for each in zip(*arguments, strict=True)]
+        pending = set(futures)
+        while pending:
+            done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            self.meanwhile()
+        self.afterwards()
+        return [future.result() for future in futures]
 
 
 def most_running(n_slots: int, threads: int) -> int:
@@ -101,42 +122,38 @@ class Run:
         starts_ms = (start_ms(each, self.clock.start_ms) for each in conditions)
         total = sum(self.clock.end_step - self.clock.first_step(each) for each in starts_ms)
 
-        def finish(futures: list[Future]) -> list:
-            pending = set(futures)
-            while pending:
-                done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-                report(self._steps_done / total)
+        def check() -> None:
             if self._runaways:
                 raise self._divergence(min(self._runaways))
-            return [future.result() for future in futures]
-
-        def spread(task: Callable, *arguments: Iterable) -> list:
-            return finish([pool.submit(task, *each) for each in zip(*arguments, strict=True)])
-
-        def take_turns(waiting: deque[int], batch: Batch, span: Span) -> None:
-            while not self._stop[0] and (number := _next(waiting)) is not None:
-                trial = self._trial(number, batch, 1)
-                if self._advance(trial, trial.bands[0], span):
-                    self._deliver_if_last(trial, span, deliver)
-                del trial  # before the next is allocated
 
         running = most_running(len(self.circuit.cortex.x), self.threads)
         with worker_pool(self.threads) as pool, ExitStack() as on_leaving:
             on_leaving.callback(self._stop.fill, 1)
+            crew = _Crew(pool, lambda: report(self._steps_done / total), check)
             for batch in batches(scenes_of(conditions, self.units), self._most_planes, running):
-                # Whole conditions need no meetings, so threads share one only when too few are left.
-                n_shared = len(batch.numbers) % self.threads
-                n_whole = len(batch.numbers) - (n_shared if self.team > n_shared else 0)
                 for span in self._spans(batch):
-                    self._bank.hold(span.views, spread, room=min(batch.n_planes, self._most_planes))
-                    waiting, n_tasks = deque(batch.numbers[:n_whole]), min(self.threads, n_whole)
-                    finish([pool.submit(take_turns, waiting, batch, span) for _ in range(n_tasks)])
-                    for number in batch.numbers[n_whole:]:
-                        trial = self._trial(number, batch, self.team)
-                        finish([pool.submit(self._advance, trial, band, span) for band in trial.bands])
-                        self._deliver_if_last(trial, span, deliver)
+                    self._bank.hold(span.views, crew.spread, room=min(batch.n_planes, self._most_planes))
+                    self._run_span(batch, span, crew, deliver)
+
+    def _run_span(self, batch: Batch, span: Span, crew: _Crew, deliver: Deliver) -> None:
+        # Whole conditions need no meetings, so threads share one only when too few are left.
+        n_shared = len(batch.numbers) % self.threads
+        n_whole = len(batch.numbers) - (n_shared if self.team > n_shared else 0)
+        waiting = deque(batch.numbers[:n_whole])
+        crew.spread(
+            lambda _: self._take_turns(waiting, batch, span, deliver), range(min(self.threads, n_whole))
+        )
+        for number in batch.numbers[n_whole:]:
+            trial = self._trial(number, batch, self.team)
+            crew.spread(partial(self._advance, trial, span=span), trial.bands)
+            self._deliver_if_last(trial, span, deliver)
+
+    def _take_turns(self, waiting: deque[int], batch: Batch, span: Span, deliver: Deliver) -> None:
+        while not self._stop[0] and (number := _next(waiting)) is not None:
+            trial = self._trial(number, batch, 1)
+            if self._advance(trial, trial.bands[0], span):
+                self._deliver_if_last(trial, span, deliver)
+            del trial  # before the next is allocated
 
     def _spans(self, batch: Batch) -> Iterable[Span]:
         if batch.n_planes <= self._most_planes:

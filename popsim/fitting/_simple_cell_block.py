@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from popsim._core.arguments import checked, checked_number
 from popsim.analysis._crossed import coordinate, distinct, labels_along, phase_key
-from popsim.arguments import checked, checked_number
 from popsim.errors import InputError, suggest
 
 _EYES = ("left", "right")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popsim._core.threads import thread_count, worker_pool
 from popsim.fitting.catalogue import BuiltIn
 from popsim.fitting.kernels import BASELINE, EXTRA, R_MAX
 from popsim.fitting.problem import Batch, Problem, dominant_first, right_eye_dominates
-from popsim.threads import thread_count, worker_pool
 
 # About a tenth of a second's work, which is how long a thread goes on after Ctrl-C.
 POINTS_PER_CHUNK = 2**14

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from popsim._core.limits import MAX_RESAMPLES, check_memory
+from popsim._core.threads import thread_count
 from popsim._version import __version__
 from popsim.analysis.selection import adjusted_r2, aicc
 from popsim.errors import InputError
@@ -18,8 +20,6 @@ from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.problem import DEFAULT_STARTS, Dominance, Eye, Problem, pose, whole_number
 from popsim.fitting.responses import Data, Reading, Responses, read_responses
 from popsim.fitting.uncertainty import bootstrap_intervals, propagate_noise
-from popsim.limits import MAX_RESAMPLES, check_memory
-from popsim.threads import thread_count
 
 NOISY_BELOW_ADJUSTED_R2 = 0.5
 FEWEST_RESAMPLES = 20

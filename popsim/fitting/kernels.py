@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from popsim.jit import cached_kernel
+from popsim._core.jit import cached_kernel
 
 NAKA_RUSHTON, SUPERSATURATING, AVERAGE, SUM, QUADRATIC, NORMALIZATION, RESPONSE_GAIN, CONTRAST_GAIN = range(8)
 # Every built-in model has these five slots. EXTRA holds s, w or gain.

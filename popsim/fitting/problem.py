@@ -9,11 +9,11 @@ from typing import Any, Literal, get_args
 import numpy as np
 import xarray as xr
 
+from popsim._core.limits import MAX_STARTS, check_memory
 from popsim.errors import InputError, suggest
 from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn, Model, built_in
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.responses import Responses
-from popsim.limits import MAX_STARTS, check_memory
 
 Dominance = Literal["joint", "monocular", "none"]
 Eye = Literal["left", "right", "both", "dominant", "non-dominant"]

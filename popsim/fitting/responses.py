@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popsim.arguments import samples_in_window
+from popsim._core.arguments import samples_in_window
+from popsim._core.limits import check_memory
 from popsim.errors import InputError, suggest
 from popsim.io.netcdf import check_version, opened
 from popsim.io.paths import expanded
 from popsim.io.table_files import is_netcdf
 from popsim.io.tables import CONTRAST_COLUMNS, contrast_divisor, header_key, read_table
-from popsim.limits import check_memory
 
 SIGNALS = ("response", "rate", "mua", "spike_count", "vsdi", "potential")
 _BYTES_PER_RESPONSE, _BYTES_PER_POINT = 100, 150

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import nnls
 
+from popsim._core.arguments import require_labelled
 from popsim.analysis.gain import split_gains
-from popsim.arguments import require_labelled
 from popsim.errors import InputError, suggest
 from popsim.fitting import _simple_cell_variants as variants
 from popsim.fitting._simple_cell_block import Block, read_block

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
+from popsim._core.arguments import checked, checked_number, require_aligned
 from popsim.analysis.selection import aicc, akaike_weights
-from popsim.arguments import checked, checked_number, require_aligned
 from popsim.errors import InputError, suggest
 from popsim.models.two_stage import TwoStage, _Wiring
 

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from popsim._core.schema import FieldError
+from popsim._core.seeds import stream
 from popsim.engine.readout import Source, WeightedSums
 from popsim.engine.sight.energy_fields import orientation_tuning
-from popsim.instruments.instrument import Coords, Instrument
+from popsim.instruments.instrument import Coords, Instrument, Setup
 from popsim.instruments.record import Record
 from popsim.population.dataset import Units
 from popsim.population.fields import frequency_cpd
 from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, POSITIONS, UNIT_PARAMETERS
-from popsim.schema import FieldError
-from popsim.seeds import stream
 from popsim.stimuli.components import Pattern
 
 UNIT_SIGNALS: dict[Source, dict[str, str]] = {
@@ -24,6 +24,15 @@ UNIT_SIGNALS: dict[Source, dict[str, str]] = {
 }
 _DRIVEN = 0.7  # of the best-driven unit's input
 _MOST_PATTERNS = 16
+_RECORDED_BYTES = 300  # for each unit
+
+
+def set_up_electrodes(record: Record, units: Units, patterns: Sequence[Pattern], seed: int) -> Setup | None:
+    if not (names := [name for name in UNIT_SIGNALS if name in record.noise_free]):
+        return None
+    chosen = choose_units(record, units, patterns, seed)
+    n_outputs: dict[str, int] = dict.fromkeys(names, len(chosen))
+    return Setup(n_outputs, _RECORDED_BYTES * len(chosen), lambda: electrodes(names, units, chosen))
 
 
 def choose_units(record: Record, units: Units, patterns: Sequence[Pattern], seed: int) -> NDArray:

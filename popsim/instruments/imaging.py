@@ -6,15 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from popsim._core.limits import MAX_BLUR_WORK, MAX_PIXELS
+from popsim._core.schema import FieldError
 from popsim.engine.readout import WeightedSums
-from popsim.instruments.instrument import Coords, Instrument
+from popsim.instruments.instrument import Coords, Instrument, Setup
 from popsim.instruments.record import Record
-from popsim.limits import MAX_BLUR_WORK, MAX_PIXELS
 from popsim.population.dataset import Units
-from popsim.schema import FieldError
 from popsim.stimuli.envelopes import Envelope
 
 _BLUR_WORK_PER_CALL = 20_000_000  # about a twentieth of a second between looks at Ctrl-C
+
+
+def set_up_camera(record: Record, units: Units, centre: Envelope) -> Setup | None:
+    if "vsdi" not in record.noise_free:
+        return None
+    axes = pixel_axes(record, units, centre)
+    shape = len(axes[1][1]), len(axes[0][1])
+    check_camera(record, shape)
+    return Setup({"vsdi": math.prod(shape)}, 0, lambda: [camera(record, units, axes)])
 
 
 def pixel_axes(record: Record, units: Units, centre: Envelope) -> list[tuple[float, NDArray]]:

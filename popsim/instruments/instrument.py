@@ -21,3 +21,12 @@ class Instrument:
     coords: Coords
     sums: WeightedSums
     arrange: Callable[[NDArray], NDArray]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Instruments whose size is known, so that it can be checked before they are built."""
+
+    n_outputs: dict[str, int]  # of each signal, in one bin
+    n_bytes: float  # of their weights and labels
+    build: Callable[[], list[Instrument]]

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from popsim._core.seeds import stream
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH
-from popsim.seeds import stream
 
 REACH_SIGMAS = 3.0
 # The maps change sideways and not with depth, so a stand-in is sought in the same column of the same layer.

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from popsim._core.limits import MAX_PROBE_PAIRS
+from popsim._core.schema import FieldError
 from popsim.engine.readout import WeightedSums
 from popsim.instruments.instrument import Coords, Instrument
 from popsim.instruments.pickup import REACH_SIGMAS, heard
 from popsim.instruments.record import Record
-from popsim.limits import MAX_PROBE_PAIRS
 from popsim.population.dataset import Units
 from popsim.population.parameters import LAYERS, LAYERS_BY_DEPTH, UNIT_PARAMETERS
-from popsim.schema import FieldError
 from popsim.stimuli.components import Pattern
 
 CONTACT_SPACING_MM = 0.1

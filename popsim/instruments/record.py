@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from popsim.limits import MAX_DURATION_MS, MAX_PROBES, MAX_TRIALS
-from popsim.schema import FieldError, NonNegative, Number, Positive, Table, Whole, listed, one_of
+from popsim._core.limits import MAX_DURATION_MS, MAX_PROBES, MAX_TRIALS
+from popsim._core.schema import FieldError, NonNegative, Number, Positive, Table, Whole, listed, one_of
 
 NOISE_FREE_OF = {
     "spike_count": "rate",

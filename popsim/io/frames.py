@@ -11,8 +11,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from popsim._core.limits import MAX_PICTURE_PIXELS, check_memory
 from popsim.errors import InputError
-from popsim.limits import MAX_PICTURE_PIXELS, check_memory
 
 _BLOCK_BYTES, _READ_BYTES = 16 * 2**20, 4 * 2**20
 _CHANNELS = (1, 3, 4)

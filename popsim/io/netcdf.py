@@ -11,13 +11,13 @@ import netCDF4
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from popsim._core.limits import check_memory
+from popsim._core.provenance import FORMAT_VERSION
 from popsim.errors import InputError
 from popsim.io.atomic import atomic_path
 from popsim.io.netcdf_files import library_file, write_file
 from popsim.io.paths import expanded
 from popsim.io.storable import first_difference, restored, storable
-from popsim.limits import check_memory
-from popsim.provenance import FORMAT_VERSION
 
 
 def save(dataset: xr.Dataset, path: str | PathLike[str]) -> Path:

@@ -17,8 +17,8 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from popsim._core.limits import check_memory
 from popsim.errors import InputError, reason
-from popsim.limits import check_memory
 
 # The NetCDF library is not thread-safe, and xarray locks only some of its calls.
 NETCDF_LOCK = RLock()

@@ -14,11 +14,11 @@ from numpy.lib.format import open_memmap
 from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 
+from popsim._core.limits import MAX_PICTURE_PIXELS
 from popsim.errors import InputError, reason
 from popsim.io.frames import Frames, from_array
 from popsim.io.image_files import open_image
 from popsim.io.tiff_files import open_tiff
-from popsim.limits import MAX_PICTURE_PIXELS
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".bmp", ".webp")
 _VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv")

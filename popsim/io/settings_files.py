@@ -7,8 +7,8 @@ from typing import Any
 
 from charset_normalizer import from_bytes
 
+from popsim._core.limits import MAX_NESTING, MAX_SPEC_BYTES
 from popsim.errors import InputError, reason
-from popsim.limits import MAX_NESTING, MAX_SPEC_BYTES
 
 
 def read_settings(path: Path) -> dict[str, Any]:

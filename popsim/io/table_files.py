@@ -17,8 +17,8 @@ from typing import Any
 import charset_normalizer
 import pandas as pd
 
+from popsim._core.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, check_memory
 from popsim.errors import InputError, reason, suggest
-from popsim.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, check_memory
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN_ROWS = 200

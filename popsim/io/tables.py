@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popsim._core.limits import check_memory
 from popsim.errors import InputError, suggest
 from popsim.io.atomic import atomic_path, check_writable
 from popsim.io.netcdf import opened, save
 from popsim.io.paths import expanded
 from popsim.io.table_files import Grid, is_netcdf, read_grid
 from popsim.io.table_numbers import Numbers, parse_columns
-from popsim.limits import check_memory
 
 __all__ = ["read_table", "write_table"]
 

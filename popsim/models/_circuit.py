@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from popsim.arguments import checked, checked_number, require_aligned
+from popsim._core.arguments import checked, checked_number, require_aligned
 from popsim.errors import DivergenceError, InputError
 from popsim.models._circuit_kernel import integrate
 from popsim.models._elementwise import Values

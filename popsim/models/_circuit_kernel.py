@@ -5,7 +5,7 @@ They share a file because Numba's cache misses edits to a function imported from
 
 import numpy as np
 
-from popsim.jit import cached_kernel
+from popsim._core.jit import cached_kernel
 
 DYNAMIC_NORMALIZATION, SUPRALINEAR_NETWORK = 0, 1
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from popsim.arguments import checked, require_aligned
+from popsim._core.arguments import checked, require_aligned
 from popsim.errors import InputError
 
 Values: TypeAlias = ArrayLike | xr.DataArray

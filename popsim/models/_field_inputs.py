@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim.arguments import aligned, out_of_range, single
+from popsim._core.arguments import aligned, out_of_range, single
 from popsim.errors import InputError
 
 Floats = NDArray[np.float64]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.jit import cached_kernel
+from popsim._core.jit import cached_kernel
 
 Floats = NDArray[np.float64]
 

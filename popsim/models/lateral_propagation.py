@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from popsim.arguments import aligned
+from popsim._core.arguments import aligned
 from popsim.errors import InputError
 from popsim.models._field_inputs import (
     Floats,

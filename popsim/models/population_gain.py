@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from popsim.arguments import aligned
+from popsim._core.arguments import aligned
 from popsim.errors import InputError
 from popsim.models import _gain_field
 from popsim.models._field_inputs import (

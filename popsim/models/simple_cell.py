@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln
 
-from popsim.arguments import checked, checked_number
+from popsim._core.arguments import checked, checked_number
 from popsim.errors import InputError
 from popsim.models._elementwise import Values, check_field, elementwise
 

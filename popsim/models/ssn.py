@@ -9,7 +9,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from popsim.arguments import checked, checked_number
+from popsim._core.arguments import checked, checked_number
 from popsim.errors import DivergenceError, InputError
 from popsim.models._circuit import Runs, bin_edges, checked_matrix
 from popsim.models._circuit_kernel import SUPRALINEAR_NETWORK

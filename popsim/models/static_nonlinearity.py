@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
-from popsim.arguments import aligned
+from popsim._core.arguments import aligned
 from popsim.errors import InputError
 from popsim.models._field_inputs import Value, Values, check_fields, labelled
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from popsim.arguments import checked
+from popsim._core.arguments import checked
 from popsim.errors import InputError
 from popsim.models._elementwise import Values, check_field, elementwise
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
+from popsim._core.limits import MAX_SPIKES_PER_BIN, check_memory
 from popsim.errors import InputError
-from popsim.limits import MAX_SPIKES_PER_BIN, check_memory
 from popsim.noise import kernels
 from popsim.noise.drift import drift
 from popsim.noise.gain import count_gain_parts

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.limits import check_memory
 from popsim.errors import InputError
-from popsim.limits import check_memory
 from popsim.noise.drift import drift
 from popsim.noise.parameters import Noise
 from popsim.noise.session import Session

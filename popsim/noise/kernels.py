@@ -13,7 +13,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.jit import cached_kernel
+from popsim._core.jit import cached_kernel
 from popsim.noise.drift import Drift
 
 N_WAVES = 32

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from popsim.schema import NonNegative, Number, Positive, Seed, Table
+from popsim._core.schema import NonNegative, Number, Positive, Seed, Table
 
 _Share = Annotated[Number, Field(ge=0, le=1)]
 _Length = Annotated[Number, Field(ge=0.001, le=1e6)]

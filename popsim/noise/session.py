@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.seeds import stream
+from popsim._core.threads import worker_pool
 from popsim.errors import InputError
 from popsim.noise import kernels
 from popsim.noise.parameters import Noise
-from popsim.seeds import stream
-from popsim.threads import worker_pool
 
 _BLOCK_SAMPLES = 500_000  # few enough that Ctrl-C is prompt
 _LARGEST_ONGOING_SD = 1.25  # about that of the largest gain_sd. Beyond it, rare bursts would carry the mean.

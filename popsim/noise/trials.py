@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.limits import check_memory
+from popsim._core.schema import FieldError, Table
+from popsim._core.threads import thread_count
 from popsim.errors import InputError
 from popsim.instruments.record import NOISE_FREE_OF, SIGNALS, Record
-from popsim.limits import check_memory
 from popsim.noise import electrodes, imaging
 from popsim.noise.gain import count_gain_parts, follows_course, spiking_signals
 from popsim.noise.kernels import N_WAVES
 from popsim.noise.parameters import Noise
 from popsim.noise.session import Session
-from popsim.schema import FieldError, Table
-from popsim.threads import thread_count
 
 
 class _Request(Table):

@@ -7,7 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim.limits import check_memory
+from popsim._core.limits import check_memory
+from popsim._core.provenance import provenance
+from popsim._core.schema import FieldError, checked_seed
+from popsim._core.seeds import stream
 from popsim.population.dataset import checksum, sheet_attrs
 from popsim.population.distributions import Distribution
 from popsim.population.idle import warn_of_idle_settings
@@ -21,9 +24,6 @@ from popsim.population.parameters import (
     UNIT_PARAMETERS,
 )
 from popsim.population.spec import PopulationSpec
-from popsim.provenance import provenance
-from popsim.schema import FieldError, checked_seed
-from popsim.seeds import stream
 
 BYTES_PER_UNIT = 330
 _FREQUENCY = UNIT_PARAMETERS["preferred_frequency_cpd"]

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.schema import FieldError
 from popsim.errors import suggest
 from popsim.population.parameters import (
     LAYER_PARAMETERS,
@@ -20,7 +21,6 @@ from popsim.population.parameters import (
     UNIT_PARAMETERS,
 )
 from popsim.population.spec import Sheet
-from popsim.schema import FieldError
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 from scipy import special
 
+from popsim._core.schema import FieldError, NonNegative, Number, Positive, Table
 from popsim.population.parameters import Parameter
-from popsim.schema import FieldError, NonNegative, Number, Positive, Table
 
 Floats = NDArray[np.float64]
 

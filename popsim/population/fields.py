@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from popsim._core.limits import check_memory
 from popsim.errors import InputError
-from popsim.limits import check_memory
 from popsim.population.dataset import Units, read_units
 from popsim.stimuli.components import EYES
 

@@ -6,7 +6,7 @@ They depend on the seed alone, so a larger or denser sheet samples the same cort
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.seeds import stream
+from popsim._core.seeds import stream
 
 _N_WAVES = 24
 _STRIPE_WAVINESS_RAD = 0.3

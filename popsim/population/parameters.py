@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popsim.schema import FieldError
+from popsim._core.schema import FieldError
 
 LAYERS = ("granular", "supragranular", "infragranular")  # in the order that signals reach them
 LAYERS_BY_DEPTH = ("supragranular", "granular", "infragranular")

@@ -13,14 +13,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
-from popsim.errors import InputError, suggest
-from popsim.io.atomic import atomic_path
-from popsim.io.paths import expanded
-from popsim.io.settings_files import read_settings
-from popsim.limits import MAX_SHEET_MM, MAX_UNITS
-from popsim.population.distributions import DISTRIBUTIONS, Distribution
-from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, PARAMETERS, STAGES, WIRINGS
-from popsim.schema import (
+from popsim._core.limits import MAX_SHEET_MM, MAX_UNITS
+from popsim._core.schema import (
     FieldError,
     Number,
     Table,
@@ -31,6 +25,12 @@ from popsim.schema import (
     one_of,
     plain,
 )
+from popsim.errors import InputError, suggest
+from popsim.io.atomic import atomic_path
+from popsim.io.paths import expanded
+from popsim.io.settings_files import read_settings
+from popsim.population.distributions import DISTRIBUTIONS, Distribution
+from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, PARAMETERS, STAGES, WIRINGS
 
 PRESETS = ("macaque", "cat", "macaque-1", "cat-1", "uniform")
 _DEFAULTS = {name: entry.default for name, entry in PARAMETERS.items() if entry.default is not None}

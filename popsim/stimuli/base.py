@@ -9,8 +9,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, TypeAdapter, ValidationError, model_validator
 from pydantic.functional_validators import PlainValidator
 
-from popsim.limits import MAX_DURATION_MS
-from popsim.schema import FieldError, NonNegative, Number, Positive, Table, Whole, describe
+from popsim._core.limits import MAX_DURATION_MS
+from popsim._core.schema import FieldError, NonNegative, Number, Positive, Table, Whole, describe
 from popsim.stimuli.components import EYES, Component, Condition, Pattern, TimeCourse
 from popsim.stimuli.envelopes import Envelope
 from popsim.stimuli.films import Film

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from popsim.schema import FieldError, NonNegative, Table
+from popsim._core.schema import FieldError, NonNegative, Table
 from popsim.stimuli.envelopes import Envelope
 
 EYES = ("left", "right")

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
-from popsim.limits import MAX_COMPONENTS, MAX_CONDITIONS
-from popsim.schema import FieldError, Table, from_tagged_table
+from popsim._core.limits import MAX_COMPONENTS, MAX_CONDITIONS
+from popsim._core.schema import FieldError, Table, from_tagged_table
 from popsim.stimuli.base import Pauses, Stimulus
 from popsim.stimuli.components import EYES, Condition
 from popsim.stimuli.dots import RandomDots, WhiteNoise

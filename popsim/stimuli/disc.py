@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from popsim.jit import cached_kernel
+from popsim._core.jit import cached_kernel
 
 _BLUR = 9.0  # farther than this from the edge, the share is 0 or 1 to rounding error
 _SERIES_RADIUS = 12.0

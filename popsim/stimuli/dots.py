@@ -12,11 +12,11 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
+from popsim._core.jit import cached_kernel
+from popsim._core.limits import MAX_DURATION_MS, check_memory
+from popsim._core.schema import FieldError, Number
+from popsim._core.seeds import stream
 from popsim.errors import InputError
-from popsim.jit import cached_kernel
-from popsim.limits import MAX_DURATION_MS, check_memory
-from popsim.schema import FieldError, Number
-from popsim.seeds import stream
 from popsim.stimuli.base import Angles, Correlations, Filmed, Seeds, Settings, Shares, Sizes, film_component
 from popsim.stimuli.components import EYES, Component, Condition
 from popsim.stimuli.envelopes import Bounds, Pixels, Rectangle, Ring

@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo, model_serializer, model_validator
 
+from popsim._core.limits import MAX_DURATION_MS
+from popsim._core.progress import progress_bar
+from popsim._core.schema import FieldError, Positive
 from popsim.errors import InputError, warn
-from popsim.limits import MAX_DURATION_MS
-from popsim.progress import progress_bar
-from popsim.schema import FieldError, Positive
 from popsim.stimuli.base import Durations, Filmed, Settings, Sizes, film_component, given_eyes
 from popsim.stimuli.components import EYES, Component
 from popsim.stimuli.envelopes import Bounds, Pixels, Rectangle

@@ -11,10 +11,10 @@ from numpy.lib.format import open_memmap
 from numpy.typing import NDArray
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
+from popsim._core.limits import MAX_DURATION_MS, MAX_ENVELOPE_PIXELS, MAX_ENVELOPE_VALUES
+from popsim._core.schema import FieldError, Positive
 from popsim.io.paths import expanded
 from popsim.io.pictures import IMAGE_SUFFIXES
-from popsim.limits import MAX_DURATION_MS, MAX_ENVELOPE_PIXELS, MAX_ENVELOPE_VALUES
-from popsim.schema import FieldError, Positive
 from popsim.stimuli.base import (
     Angles,
     Contrasts,

@@ -17,12 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from popsim._core.limits import MAX_CONDITIONS, check_memory
 from popsim.errors import InputError
 from popsim.io.frames import ArrayFile, Frames, HeldArray, check_size, from_array
 from popsim.io.image_files import is_deep_colour, pixels_of
 from popsim.io.paths import expanded
 from popsim.io.pictures import matching, open_frames, reading
-from popsim.limits import MAX_CONDITIONS, check_memory
 from popsim.stimuli.luminance import Screen, is_coloured, white_for
 
 Report = Callable[[float], None]

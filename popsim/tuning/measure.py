@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from popsim._core.progress import progress_bar
+from popsim._core.provenance import provenance
+from popsim._core.schema import Number, Positive, Seed, Table, Whole, one_of
 from popsim.engine import Engine
 from popsim.errors import InputError, each_warning_once
 from popsim.population.dataset import Units, read_units
 from popsim.population.parameters import LAYERS, POSITIONS
-from popsim.progress import progress_bar
-from popsim.provenance import provenance
-from popsim.schema import Number, Positive, Seed, Table, Whole, one_of
 from popsim.tuning.indices import with_indices
 from popsim.tuning.layout import DIAMETERS_DEG, DISPARITIES_MM, FREQUENCIES_CPD, SERIES, empty_curves
 from popsim.tuning.protocol import grating_curves

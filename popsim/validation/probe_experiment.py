@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from popsim._core.seeds import stream
 from popsim.analysis.dominance import mitchell_index, sort_by_dominance
 from popsim.analysis.windows import contrast_responses, subtract_baseline, window_mean
 from popsim.fitting import fit
 from popsim.noise import add_noise
-from popsim.seeds import stream
 from popsim.stimuli import Grating
 from popsim.validation.protocol import Subject
 

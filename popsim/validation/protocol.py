@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from popsim._core.seeds import stream
 from popsim.analysis._labels import zero_crossing
 from popsim.engine import Engine
 from popsim.instruments import Record
 from popsim.population import LAYERS, PopulationSpec, make_population
-from popsim.seeds import stream
 from popsim.simulation import simulate
 from popsim.validation.finding import FOUR_PAPERS, Check, Finding, Measurement, exceeds
 

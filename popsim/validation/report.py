@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popsim._core.progress import progress_bar
+from popsim._core.schema import checked_seed
 from popsim._version import __version__
 from popsim.population import PopulationSpec
-from popsim.progress import progress_bar
-from popsim.schema import checked_seed
 from popsim.validation.catalogue import FINDINGS, MODEL_MODULES, STUDIES, Laboratory
 from popsim.validation.finding import Measurement
 from popsim.validation.protocol import Subject

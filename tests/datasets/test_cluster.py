@@ -47,7 +47,7 @@ def assert_same_runs(folder, other):
 
 def test_a_cluster_gives_the_same_numbers_with_one_thread_a_run(spec, client, monkeypatch):
     def watch_threads():
-        from popsim import simulation
+        from popsim.simulation import run as simulation
 
         make_plan, simulation.threads_seen = simulation.make_plan, []
 
@@ -67,7 +67,7 @@ def test_a_cluster_gives_the_same_numbers_with_one_thread_a_run(spec, client, mo
     popsim.generate(spec, "here")
     assert main(["generate", "spec.json", "--out", "there", "--scheduler", client.scheduler.address]) == 0
     assert_same_runs("there", "here")
-    seen = client.run(lambda: sys.modules["popsim.simulation"].threads_seen)
+    seen = client.run(lambda: sys.modules["popsim.simulation.run"].threads_seen)
     assert {count for counts in seen.values() for count in counts} == {1}
 
 

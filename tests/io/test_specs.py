@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import popsim
-from popsim.io.specs import parse_change
+from popsim.simulation.spec_files import parse_change
 
 TEXT = '# Größe: 1.5°, für die Messung\nseed = 3\n[stimulus]\nkind = "grating"\ncontrast = [0.1, 0.5]\n'
 

@@ -101,8 +101,8 @@ def test_drawing_trials_takes_little_more_memory_than_holding_them(result, name)
 
 
 def test_too_many_trials_are_refused_before_simulating(result, monkeypatch):
-    monkeypatch.setattr("popsim.limits.available_bytes", lambda: 10**9)
-    monkeypatch.setattr("popsim.simulation.Run", None)
+    monkeypatch.setattr("popsim._core.limits.available_bytes", lambda: 10**9)
+    monkeypatch.setattr("popsim.simulation.run.Run", None)
     with pytest.raises(popsim.InputError, match=r"record.n_trials: .* GB"):
         run(record__n_trials=100_000)
     with pytest.raises(popsim.InputError, match=r"n_trials: .* GB"):

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import popsim
 from popsim.cli import main
-from popsim.io.specs import with_changes
 from popsim.population import PopulationSpec
+from popsim.simulation.spec_files import with_changes
 from tests.reliability.commands import ROWS, SPEC, complaint, write_rows
 from tests.reliability.strategies import ODD_NUMBERS, ODD_WORDS, junk, seeded
 

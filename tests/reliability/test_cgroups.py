@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from popsim import limits
-from popsim.threads import thread_count
+from popsim._core import limits
+from popsim._core.threads import thread_count
 
 GB = 10**9
 JOB = "slurm/uid_7/job_42"

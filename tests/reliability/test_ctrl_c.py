@@ -11,7 +11,7 @@ import pytest
 import popsim
 from popsim.engine import run
 from popsim.fitting import fit, kernels
-from popsim.io.specs import with_changes
+from popsim.simulation.spec_files import with_changes
 from tests.reliability.commands import ROWS, SPEC, start_python, write_rows
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -11,7 +11,7 @@ from tests.reliability.commands import start_python
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and signals")
 
 KERNELS = """
-from popsim.jit import cached_kernel
+from popsim._core.jit import cached_kernel
 
 @cached_kernel()
 def double(x):

@@ -10,11 +10,12 @@ import openpyxl
 import pytest
 
 import popsim
-from popsim import limits, simulation
+from popsim import simulation
+from popsim._core import limits
 from popsim.io import table_files
 from popsim.io.tables import read_table
-from popsim.plan import make_plan
 from popsim.population.dataset import read_units
+from popsim.simulation.plan import make_plan
 from tests.reliability.commands import ROWS, complaint, write_rows
 
 FIT = ("fit", "table.csv", "--model", "naka-rushton")
@@ -24,7 +25,7 @@ HUNDRED = list(range(100))
 
 @pytest.fixture
 def nothing_runs(monkeypatch):
-    monkeypatch.setattr(simulation, "_record", lambda *_: pytest.fail("the simulation began"))
+    monkeypatch.setattr(simulation.run, "_record", lambda *_: pytest.fail("the simulation began"))
 
 
 def test_the_spec_reference_gives_every_limit():

@@ -80,7 +80,7 @@ def test_a_tilde_that_names_no_home():
 
 @pytest.fixture
 def no_work(monkeypatch):
-    for name in ("simulation.Run", "fitting.read_responses", "validation.catalogue.Laboratory.measure"):
+    for name in ("simulation.run.Run", "fitting.read_responses", "validation.catalogue.Laboratory.measure"):
         monkeypatch.setattr(f"popsim.{name}", None)
 
 

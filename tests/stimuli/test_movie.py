@@ -15,7 +15,7 @@ from PIL import Image
 import popsim
 from popsim import InputError, Movie
 from popsim.io.frames import ArrayFile
-from popsim.io.specs import parse_change
+from popsim.simulation.spec_files import parse_change
 from popsim.stimuli.labels import condition_coords
 
 RNG = np.random.default_rng(0)

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from popsim._core.limits import check_memory
 from popsim.engine.kernels.packets import aligned_zeros
 from popsim.engine.kernels.pyramid import BLUR, LEVEL, SLACK, build_levels, interleave
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.kernels.windows import GROUP, REACH, WINDOW, read_levels
 from popsim.engine.sight.windows import Wave, Windows
-from popsim.limits import check_memory
 from popsim.stimuli.envelopes import Bounds, Pixels
 
 Spread = Callable[..., Iterable]  # like `map`, but maybe on threads

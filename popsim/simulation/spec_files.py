@@ -10,14 +10,14 @@ from typing import Any
 
 import xarray as xr
 
+from popsim._core.limits import MAX_NESTING
+from popsim._core.schema import FieldError, Table
 from popsim.errors import InputError
 from popsim.io.netcdf import check_version, opened
 from popsim.io.paths import expanded
 from popsim.io.settings_files import parse_settings, read_settings
-from popsim.limits import MAX_NESTING
 from popsim.population.spec import is_preset_file
-from popsim.schema import FieldError, Table
-from popsim.spec import Spec
+from popsim.simulation.spec import Spec
 
 SpecSource = Spec | xr.Dataset | Mapping[str, Any] | str | PathLike[str]
 _FILE_KEYS = ("preset", "values", "left", "right", "file")

@@ -5,13 +5,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
+from popsim._core.schema import Seed, Table, Whole
 from popsim.engine import Engine
 from popsim.engine.interventions import Intervention, Interventions
 from popsim.instruments import Record
 from popsim.noise import Noise
 from popsim.population import PopulationSpec
 from popsim.population.parameters import PARAMETERS
-from popsim.schema import Seed, Table, Whole
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.compound import KINDS, as_stimuli
 from popsim.stimuli.picture import named_pictures

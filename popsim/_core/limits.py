@@ -2,8 +2,8 @@
 
 import psutil
 
-from popsim import cgroups
-from popsim.schema import FieldError
+from popsim._core import cgroups
+from popsim._core.schema import FieldError
 
 MAX_UNITS = 20_000_000
 MAX_SHEET_MM = 100.0

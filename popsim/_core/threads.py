@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from numbers import Integral
 from threading import Thread
 
-from popsim import cgroups
+from popsim._core import cgroups
+from popsim._core.limits import MAX_THREADS
 from popsim.errors import InputError
-from popsim.limits import MAX_THREADS
 
 _PATIENCE_S = 0.4
 

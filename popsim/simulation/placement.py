@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from popsim._core.schema import FieldError
 from popsim.errors import warn
 from popsim.population.dataset import Units
 from popsim.population.fields import ASSUMED_CYCLES_PER_SIGMA, PIXELS_PER_CYCLE, widest_pixel_deg
 from popsim.population.parameters import LAYERS
-from popsim.schema import FieldError
 from popsim.stimuli.components import Condition
 from popsim.stimuli.envelopes import Bounds, Envelope
 from popsim.stimuli.movie import PictureFilm

@@ -8,22 +8,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.progress import progress_bar
+from popsim._core.provenance import provenance
+from popsim._core.schema import FieldError
 from popsim.engine import Engine
 from popsim.engine.interventions import Intervention
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
 from popsim.errors import DivergenceError
 from popsim.instruments import Record
-from popsim.io.specs import SpecSource, load_spec, spec_beside
 from popsim.noise import Noise
 from popsim.noise.trials import with_trials
-from popsim.plan import Plan, make_plan
 from popsim.population import make_population
 from popsim.population.dataset import Units, read_units
-from popsim.progress import progress_bar
-from popsim.provenance import provenance
-from popsim.schema import FieldError
-from popsim.spec import Spec, completeness
+from popsim.simulation.plan import Plan, make_plan
+from popsim.simulation.spec import Spec, completeness
+from popsim.simulation.spec_files import SpecSource, load_spec, spec_beside
 from popsim.stimuli.base import Stimulus
 from popsim.stimuli.labels import condition_coords
 

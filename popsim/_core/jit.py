@@ -6,8 +6,8 @@ from typing import Any
 
 from numba import njit
 
-from popsim.kernel_cache import cache_for
-from popsim.threads import worker_pool
+from popsim._core.kernel_cache import cache_for
+from popsim._core.threads import worker_pool
 
 
 def cached_kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
