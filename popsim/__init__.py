@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from popsim import analysis, fitting, models, plots
     from popsim.comparison import compare, estimate_power
     from popsim.datasets.exporting import export
-    from popsim.datasets.opening import open_runs
     from popsim.datasets.runner import generate
     from popsim.engine import Engine, Intervention
     from popsim.errors import DivergenceError, InputError, PopsimError
     from popsim.instruments import Record
     from popsim.io.netcdf import load, save
     from popsim.noise import Noise, add_noise
+    from popsim.overview import analyze
     from popsim.population import (
         Choice,
         LogNormal,
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
         receptive_fields,
         swap_eyes,
     )
+    from popsim.recordings import read_recording
+    from popsim.recordings.runs import open_runs
     from popsim.simulation import simulate, simulate_spec
     from popsim.simulation.spec import Spec
     from popsim.simulation.spec_files import load_spec
@@ -70,6 +72,7 @@ __all__ = [
     "__version__",
     "add_noise",
     "analysis",
+    "analyze",
     "compare",
     "estimate_power",
     "export",
@@ -82,6 +85,7 @@ __all__ = [
     "models",
     "open_runs",
     "plots",
+    "read_recording",
     "receptive_fields",
     "save",
     "simulate",
@@ -96,7 +100,8 @@ sys.meta_path.append(moved.OldModules())
 _HOMES = {
     "comparison": ["compare", "estimate_power"],
     "datasets.exporting": ["export"],
-    "datasets.opening": ["open_runs"],
+    "recordings": ["read_recording"],
+    "recordings.runs": ["open_runs"],
     "datasets.runner": ["generate"],
     "engine": ["Engine", "Intervention"],
     "errors": ["DivergenceError", "InputError", "PopsimError"],
@@ -104,6 +109,7 @@ _HOMES = {
     "io.netcdf": ["load", "save"],
     "simulation.spec_files": ["load_spec"],
     "noise": ["Noise", "add_noise"],
+    "overview": ["analyze"],
     "population": [
         "Choice",
         "LogNormal",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -75,20 +76,19 @@ def holds_finite_numbers(coordinate: xr.DataArray) -> bool:
     return coordinate.dtype.kind in "fiu" and bool(np.isfinite(coordinate.values).all())
 
 
-def samples_in_window(data: xr.DataArray, window_ms: tuple[float, float]) -> np.ndarray:
-    """The positions of the samples whose `time` lies in `[start, stop)`. There must be some."""
-    if np.shape(window_ms) != (2,):
-        raise InputError(f"window_ms: give a start and a stop, not {window_ms!r}")
-    (start, stop), time = window_ms, data["time"].values
-    if time.dtype.kind not in "fiu" or not time.size:
-        raise InputError("time: must hold one or more numbers, in ms")
-    inside = np.flatnonzero((time >= start - 1e-9) & (time < stop - 1e-9))
-    if not inside.size:
-        raise InputError(
-            f"window_ms: no sample from {start:g} to {stop:g} ms; "
-            f"they run from {time.min():g} to {time.max():g}"
-        )
-    return inside
+def require_number(name: str, value: Any, *, positive: bool = False) -> None:
+    if not isinstance(value, Real) or not math.isfinite(value) or (positive and value <= 0):
+        raise InputError(f"{name}: must be a finite number{' above 0' if positive else ''}, not {value!r}")
+
+
+def equal_step(name: str, time: np.ndarray, slack: float = 1e-5) -> float | None:
+    """The step between times that must be evenly spaced, to within `slack` of it. None for a single time."""
+    if time.size < 2:
+        return None
+    step = (float(time[-1]) - float(time[0])) / (time.size - 1)
+    if step <= 0 or np.abs(np.diff(time) - step).max() > slack * step:
+        raise InputError(f"{name}: time must rise in equal steps")
+    return step
 
 
 def require_labelled(name: str, data: object, *, real: bool = False) -> None:

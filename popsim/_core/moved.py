@@ -20,6 +20,8 @@ _PLUMBING = (
 )
 MODULES = {f"popsim.{name}": f"popsim._core.{name}" for name in _PLUMBING} | {
     "popsim.datasets.extras": "popsim._core.extras",
+    "popsim.datasets.opening": "popsim.recordings.runs",
+    "popsim.datasets.stacked": "popsim.recordings.stacked",
     "popsim.io.nwb": "popsim.datasets.nwb_export",
     "popsim.io.specs": "popsim.simulation.spec_files",
     "popsim.plan": "popsim.simulation.plan",

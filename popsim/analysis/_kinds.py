@@ -6,14 +6,13 @@ Arithmetic can leave an attribute behind that is no longer true, so the values d
 import numpy as np
 import xarray as xr
 
-from popsim.analysis import _labels
-from popsim.analysis._labels import Floats
 from popsim.analysis._reasons import MISSING, Reasons
 from popsim.errors import InputError
+from popsim.recordings.labels import Floats, numbers
+from popsim.recordings.signals import RAW_FRAMES
+from popsim.recordings.units import RATE_UNITS, microvolts
 
-MICROVOLTS = {"uV": 1.0, "µV": 1.0, "μV": 1.0, "mV": 1e3, "V": 1e6}
 CSD_UNITS = "uA/mm^3"
-_RATE_UNITS = ("spikes/s", "Hz")
 # By chance, this many counts above 0 share a factor less than once in a million times.
 _TELLING_COUNTS = 20
 # A baseline under this share of the peak moves a latency too little to matter.
@@ -22,7 +21,7 @@ _FEWEST_BASELINE_SAMPLES = 3
 
 
 def require_csd(data: xr.DataArray) -> None:
-    if (units := data.attrs.get("units")) in (*MICROVOLTS, *_RATE_UNITS):
+    if microvolts(units := data.attrs.get("units")) or units in RATE_UNITS:
         raise InputError(
             f"csd: must be a current source density, but its units are {units}; "
             "pass current_source_density(lfp), or correct attrs['units']"
@@ -37,7 +36,7 @@ def require_counts(data: xr.DataArray) -> None:
         found = f"holds {wrong[0]:g}"
     elif whole.size >= _TELLING_COUNTS and np.ptp(whole) and (step := np.gcd.reduce(whole.astype(int))) > 1:
         found = f"holds only multiples of {step}, as a rate does"
-    elif data.attrs.get("units") in _RATE_UNITS and not (whole == 1).any():
+    elif data.attrs.get("units") in RATE_UNITS and not (whole == 1).any():
         found = f"its attrs['units'] are {data.attrs['units']}"
     else:
         return
@@ -47,7 +46,7 @@ def require_counts(data: xr.DataArray) -> None:
 def require_raw_frames(frames: xr.DataArray) -> None:
     """Light at rest is far brighter than its changes, whereas dF/F rests at 0."""
     light = frames.mean([dim for dim in ("y", "x") if dim in frames.dims], dtype=np.float64).compute()
-    before = _labels.labels(light, "time") < 0 if "time" in light.coords else np.array(False)
+    before = numbers(light, "time") < 0 if "time" in light.coords else np.array(False)
     resting = light.isel(time=before) if before.any() else light
     dims = [dim for dim in ("condition", "trial", "time") if dim in light.dims]
     if not (resting.mean(dims) > 2 * light.std(dims)).any():
@@ -59,14 +58,14 @@ def require_raw_frames(frames: xr.DataArray) -> None:
 
 def refuse_raw_frames(image: xr.DataArray) -> None:
     """popsim's raw frames are near 1. A response made from them may keep their label, but comes near 0."""
-    if str(image.attrs.get("long_name")).startswith("raw fluorescence") and float(image.min()) > 0.05:
+    if str(image.attrs.get("long_name")).startswith(RAW_FRAMES) and float(image.min()) > 0.05:
         raise InputError("data: must be a response, but holds raw fluorescence; call preprocess first")
 
 
 def unfit_traces(data: xr.DataArray, traces: Floats, bins: slice) -> Reasons:
     """Why the largest sample in these bins of each time course is not its response."""
     refuse_raw_frames(data)
-    is_field = data.attrs.get("units") in (*MICROVOLTS, CSD_UNITS)
+    is_field = bool(microvolts(units := data.attrs.get("units"))) or units == CSD_UNITS
     downward = traces[..., 0] > (traces.min(axis=-1) + traces.max(axis=-1)) / 2
     return {
         MISSING: np.isnan(traces[..., bins]).any(axis=-1),

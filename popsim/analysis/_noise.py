@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri, stdtrit
 
 from popsim._core.arguments import require_aligned
-from popsim.analysis._labels import Floats
 from popsim.errors import InputError
+from popsim.recordings.labels import Floats
 
 StandardError = xr.DataArray | float | None
 

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from popsim.analysis import _labels
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import IN_NOISE, withhold
-from popsim.analysis.windows import _square_grid
+from popsim.recordings.contrasts import square_grid
+from popsim.recordings.labels import without
 
 _FEWEST_DIPS = 2  # one alone may be suppression by the weaker eye
 
@@ -17,9 +17,9 @@ def if_responsive(index: xr.DataArray, data: xr.DataArray, standard_error: Stand
     Without `standard_error`, the responses below 0 tell the noise. Conditions have no order in which
     noise-free responses are smooth.
     """
-    grid, dims = _square_grid(data)
+    grid, dims = square_grid(data)
     responses = np.moveaxis(grid.values.reshape(-1, *grid.shape[2:]), 0, -1).astype(np.float64)
-    largest = _labels.without(grid, dims, np.fmax.reduce(responses, axis=-1))
+    largest = without(grid, dims, np.fmax.reduce(responses, axis=-1))
     if standard_error is None:
         n_dips = (responses < 0).sum(axis=-1)
         variance = (np.fmin(responses, 0) ** 2).sum(axis=-1) / np.maximum(n_dips, 1)

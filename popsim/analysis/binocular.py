@@ -12,13 +12,16 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from popsim.analysis import _labels
-from popsim.analysis._labels import LABEL_DECIMALS, SORTED_EYES, Floats
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import MISSING, gather, withhold
 from popsim.analysis._responsive import if_responsive
 from popsim.analysis.dominance import sort_by_dominance
-from popsim.analysis.windows import _matched_responses, _square_grid
+from popsim.analysis.windows import _matched_responses
 from popsim.errors import InputError
+from popsim.recordings.bins import bin_edges, overlap
+from popsim.recordings.contrasts import SORTED_EYES, square_grid
+from popsim.recordings.labels import LABEL_DECIMALS, Floats, without
 
 __all__ = [
     "additivity",
@@ -32,6 +35,7 @@ __all__ = [
 ]
 
 
+@analysis_of("responses", eyes=True)
 def additivity(data: xr.DataArray, *, standard_error: StandardError = None) -> xr.DataArray:
     """both / (left + right) at each balanced `contrast` (1.3.1, over 0-250 ms). 0.5 is the eyes' average.
 
@@ -44,6 +48,7 @@ def additivity(data: xr.DataArray, *, standard_error: StandardError = None) -> x
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("responses", eyes=True)
 def binocular_modulation(
     data: xr.DataArray, *, pooled: bool = False, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -63,6 +68,7 @@ def binocular_modulation(
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("time courses", eyes=True)
 def facilitation_duration(
     data: xr.DataArray,
     start_ms: float = 0.0,
@@ -88,8 +94,8 @@ def facilitation_duration(
     >>> facilitation_duration(rate).duration_ms.item()
     75.0
     """
-    edges = _labels.bin_edges(data)
-    bins, _ = _labels.overlap(edges, start_ms, end_ms)
+    edges = bin_edges(data)
+    bins, _ = overlap(edges, start_ms, end_ms)
     centres = ((edges[:-1] + edges[1:]) / 2)[bins]
     dominant, _, both = _matched_responses(sort_by_dominance(data.isel(time=bins)), binocular=True)
     binocular = _labels.traces(both, slice(None))
@@ -107,14 +113,14 @@ def facilitation_duration(
     magnitude = height / np.where(largest > 0, largest, np.nan)
 
     def labelled(values: Floats, units: str) -> xr.DataArray:
-        return _labels.without(both, ("time",), values).assign_attrs(units=units)
+        return without(both, ("time",), values).assign_attrs(units=units)
 
     timing = xr.Dataset(
         {
             "duration_ms": labelled(duration_ms, "ms"),
             "peak_ms": labelled(peak_ms, "ms"),
             "magnitude": labelled(magnitude, "1"),
-            "censored": _labels.without(both, ("time",), np.asarray(censored)),
+            "censored": without(both, ("time",), np.asarray(censored)),
         }
     )
     ceiling = noise_ceiling(delta, timing["peak_ms"], standard_error)
@@ -128,6 +134,7 @@ def facilitation_duration(
     return withhold(timing, reasons, "the response to both eyes never rises above 0")
 
 
+@analysis_of("responses", eyes=True)
 def summation_index(data: xr.DataArray, *, standard_error: StandardError = None) -> xr.DataArray:
     """R(left, right) / (R(left, 0) + R(0, right)) for every pairing of contrasts above 0 (2.3.2, 3.3.4).
 
@@ -139,7 +146,7 @@ def summation_index(data: xr.DataArray, *, standard_error: StandardError = None)
     >>> float(summation.sel(contrast_left=0.5, contrast_right=0.1))
     0.8
     """
-    grid, dims = _square_grid(data)
+    grid, dims = square_grid(data)
     levels, values = grid[dims[0]].values, grid.values
     linear = values[1:, :1] + values[:1, 1:]
     if levels[0] != 0 or np.isnan(linear + values[1:, 1:]).all():
@@ -150,6 +157,7 @@ def summation_index(data: xr.DataArray, *, standard_error: StandardError = None)
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("responses", eyes=True)
 def response_asymmetry(data: xr.DataArray) -> xr.DataArray:
     """Mean of R(higher contrast in the dominant eye) - R(the two swapped), over binocular pairs (2.3.2).
 
@@ -165,6 +173,7 @@ def response_asymmetry(data: xr.DataArray) -> xr.DataArray:
     return _labels.described(change, "response_asymmetry", "response asymmetry", data.attrs.get("units"))
 
 
+@analysis_of("responses", eyes=True)
 def summation_asymmetry(data: xr.DataArray, *, standard_error: StandardError = None) -> xr.DataArray:
     """As `response_asymmetry`, but of the `summation_index` (2.3.2). Above 0 favours the dominant eye.
 
@@ -178,6 +187,7 @@ def summation_asymmetry(data: xr.DataArray, *, standard_error: StandardError = N
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("responses", eyes=True)
 def summation_correlations(data: xr.DataArray, *, standard_error: StandardError = None) -> xr.Dataset:
     """Spearman's correlation of the `summation_index` with three orders of the binocular conditions (3.3.5).
 
@@ -213,7 +223,7 @@ def summation_correlations(data: xr.DataArray, *, standard_error: StandardError 
         places = centred_ranks(order.ravel().round(LABEL_DECIMALS))
         spread = np.sqrt((ranks**2).sum(axis=-1) * (places**2).sum(axis=-1))
         spread = np.where((spread > 0) & (count[..., 0] >= 3), spread, np.nan)
-        result[name] = _labels.without(index, dims, (ranks * places).sum(axis=-1) / spread)
+        result[name] = without(index, dims, (ranks * places).sum(axis=-1) / spread)
     return gather({name: if_responsive(rho, data, standard_error) for name, rho in result.items()})
 
 
@@ -251,4 +261,4 @@ def _swap_change(grid: xr.DataArray) -> xr.DataArray:
     change = values[higher, lower] - values[lower, higher]
     with np.errstate(invalid="ignore"):
         mean = np.nansum(change, axis=0) / (~np.isnan(change)).sum(axis=0)
-    return _labels.without(grid, SORTED_EYES, mean)
+    return without(grid, SORTED_EYES, mean)

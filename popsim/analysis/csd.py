@@ -7,45 +7,66 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.arguments import require_number
 from popsim.analysis import _labels
-from popsim.analysis._kinds import CSD_UNITS, MICROVOLTS, require_csd
+from popsim.analysis._entry import analysis_of
+from popsim.analysis._kinds import CSD_UNITS, require_csd
 from popsim.analysis._noise import StandardError, crossed_by_noise, noise_ceiling
 from popsim.analysis._reasons import HIDDEN_BY_NOISE, withhold
 from popsim.errors import InputError
+from popsim.recordings import channels
+from popsim.recordings.bins import bin_edges
+from popsim.recordings.labels import LABEL_DECIMALS, without
+from popsim.recordings.units import microvolts
 
 __all__ = ["current_source_density", "first_sink"]
 
 
+@analysis_of("samples", prefer=["lfp", "lfp_trials"])
 def current_source_density(lfp: xr.DataArray, conductivity_s_per_m: float = 0.4) -> xr.DataArray:
     """Minus the conductivity times the potential's second difference in depth, in uA/mm^3.
 
-    Sinks are negative, and a probe's two end contacts are NaN. Contacts may be unevenly spaced, as when a
-    dead one is dropped. The potential is in uV unless its `units` say mV or V. The thesis prints the
-    conductivity as 0.4 S/mm; that is taken here as a slip for S/m.
+    Sinks are negative, and a probe's two end contacts are NaN. Contacts may be unevenly spaced, and
+    those at one depth are averaged. A dead one, which is NaN or flat throughout, is NaN and is bridged. The
+    potential is in uV unless its `units` say otherwise. The thesis prints the conductivity as 0.4 S/mm;
+    that is taken here as a slip for S/m.
 
     >>> lfp = xr.DataArray([0.0, -10.0, 0.0], {"site_depth_mm": ("site", [0.1, 0.2, 0.3])}, "site")
     >>> current_source_density(lfp).round(6).values.tolist()
     [nan, -0.8, nan]
     """
-    _labels.require_number("conductivity_s_per_m", conductivity_s_per_m, positive=True)
-    probes, depth_mm = _probes(lfp)
-    if (units := lfp.attrs.get("units", "uV")) not in MICROVOLTS:
+    require_number("conductivity_s_per_m", conductivity_s_per_m, positive=True)
+    probes, depth_mm = channels.probes(lfp)
+    if (scale := microvolts(units := lfp.attrs.get("units", "uV"))) is None:
         raise InputError(f"data: must be a potential in uV, mV or V, not in {units}")
     potential = lfp.transpose(..., "site")
+    values = potential.values
     density = np.full(potential.shape, np.nan, np.result_type(lfp.dtype, np.float32))
     for sites in probes.values():
-        gaps_mm = np.diff(depth_mm[sites])
-        if len(sites) < 3 or not gaps_mm.all():
-            raise InputError(
-                "site_depth_mm: each probe (site_probe) needs three or more contacts, no two at one depth"
-            )
-        slope = np.diff(potential.values[..., sites].astype(np.float64)) / gaps_mm
-        curvature = np.diff(slope) / ((gaps_mm[1:] + gaps_mm[:-1]) / 2)
-        density[..., sites[1:-1]] = -conductivity_s_per_m / 1000 * MICROVOLTS[units] * curvature
+        if np.unique(depth_mm[sites].round(LABEL_DECIMALS)).size < 3:
+            raise InputError("site_depth_mm: each probe (site_probe) needs contacts at three or more depths")
+        own = values[..., sites].astype(np.float64)
+        # The deepest contact may be the reference, which is flat by right.
+        dead = np.isnan(np.fmax.reduce(own.reshape(-1, sites.size)))
+        dead[:-1] |= channels.flat_sites(own)[:-1] & ("time" in lfp.dims)
+        curvature = _curvature(own[..., ~dead], depth_mm[sites[~dead]])
+        density[..., sites[~dead]] = -conductivity_s_per_m / 1000 * scale * curvature
     result = potential.copy(data=density).transpose(*lfp.dims)
     return _labels.described(result, "csd", "current source density, negative in a sink", CSD_UNITS)
 
 
+def _curvature(potential: NDArray, depth_mm: NDArray) -> NDArray:
+    """The second derivative at each contact. Contacts at one depth share that of their mean."""
+    levels, first, level = np.unique(depth_mm.round(LABEL_DECIMALS), return_index=True, return_inverse=True)
+    curvature = np.full((*potential.shape[:-1], levels.size), np.nan)
+    if levels.size >= 3:
+        gaps_mm = np.diff(depth_mm[first])
+        slope = np.diff(np.add.reduceat(potential, first, axis=-1) / np.bincount(level)) / gaps_mm
+        curvature[..., 1:-1] = np.diff(slope) / ((gaps_mm[1:] + gaps_mm[:-1]) / 2)
+    return curvature[..., level]
+
+
+@analysis_of("time courses", prefer=["csd", "lfp", "lfp_trials"])
 def first_sink(
     csd: xr.DataArray, threshold: float = 0.2, *, standard_error: StandardError = None
 ) -> xr.Dataset:
@@ -60,17 +81,17 @@ def first_sink(
     >>> sink.onset_ms.item(), sink.depth_mm.item()
     (40.0, 1.0)
     """
-    _labels.require_number("threshold", threshold, positive=True)
+    require_number("threshold", threshold, positive=True)
     if threshold > 1:
         raise InputError(f"threshold: is a share of the deepest sink, so at most 1, not {threshold:g}")
-    probes, depth_mm = _probes(csd)
+    probes, depth_mm = channels.probes(csd)
     require_csd(csd)
-    time_ms = _labels.bin_edges(csd)[:-1]
+    time_ms = bin_edges(csd)[:-1]
     if time_ms[-1] < 0:
         raise InputError("time: has no sample after stimulus onset")
     onset = int(np.searchsorted(time_ms, 0))
     strength = -_labels.traces(csd.transpose(..., "site", "time"), slice(None))
-    contacts = _labels.without(csd.transpose(..., "site"), ("time",), strength[..., 0])
+    contacts = without(csd.transpose(..., "site"), ("time",), strength[..., 0])
     ceilings = noise_ceiling(
         strength, contacts, standard_error, n_baseline=onset, n_curves=max(map(len, probes.values()))
     )
@@ -80,7 +101,7 @@ def first_sink(
     ]
     first, _, absent, in_noise = (np.stack(each, axis=-1) for each in zip(*found, strict=True))
     depths = [depth_mm[sites][each[1]] for sites, each in zip(probes.values(), found, strict=True)]
-    rest = _labels.without(contacts, ("site",), strength[..., 0, 0])
+    rest = without(contacts, ("site",), strength[..., 0, 0])
     dims = (*rest.dims, "probe")
     onsets = time_ms[onset:][first]
     variables = {
@@ -98,15 +119,3 @@ def _first_sink(strength: NDArray, ceilings: NDArray, threshold: float) -> tuple
     contact = _labels.take(strength.argmax(axis=-2), first)
     course = np.take_along_axis(strength, contact[..., None, None], axis=-2)[..., 0, :]
     return first, contact, level <= 0, crossed_by_noise(course, level, first, _labels.take(ceilings, contact))
-
-
-def _probes(data: xr.DataArray) -> tuple[dict[object, NDArray], NDArray]:
-    """Each probe's sites from the top down, and every site's depth."""
-    _labels.require(data, "site")
-    depth_mm = _labels.labels(data, "site_depth_mm")
-    probe = data["site_probe"].values if "site_probe" in data.coords else np.array(0)
-    if data["site_depth_mm"].dims != ("site",) or probe.shape not in ((), depth_mm.shape):
-        raise InputError("data: site_depth_mm and site_probe must be coordinates on 'site' alone")
-    order = np.argsort(depth_mm)
-    probe = np.broadcast_to(probe, depth_mm.shape)[order]
-    return {name: order[probe == name] for name in np.unique(probe).tolist()}, depth_mm

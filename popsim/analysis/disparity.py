@@ -10,7 +10,8 @@ import xarray as xr
 
 from popsim._core.arguments import require_aligned, require_labelled
 from popsim.analysis import _labels
-from popsim.analysis._curves import AT_END, read_tuning
+from popsim.analysis._curves import AT_END, along, read_tuning
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError
 from popsim.analysis._reasons import withhold
 from popsim.errors import InputError
@@ -20,6 +21,7 @@ __all__ = ["anticorrelation", "best_disparity", "disparity_depth"]
 FEWEST_DISPARITIES = 4
 
 
+@analysis_of("responses", evoked=True)
 def best_disparity(
     data: xr.DataArray, dim: str = "disparity_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -38,6 +40,7 @@ def best_disparity(
     )
 
 
+@analysis_of("responses", evoked=True)
 def disparity_depth(
     data: xr.DataArray, dim: str = "disparity_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -82,6 +85,7 @@ def anticorrelation(
         raise InputError(
             f"anticorrelated: must have the dimensions {correlated.dims}, not {anticorrelated.dims}"
         )
+    curves = {name: along(each, dim, FEWEST_DISPARITIES) for name, each in curves.items()}
     require_aligned(curves)
     first, second = (each.transpose(*tuning.rest.dims, dim).values.astype(float) for each in curves.values())
     first, second = (each - each.mean(axis=-1, keepdims=True) for each in (first, second))

@@ -10,12 +10,16 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from popsim._core.arguments import require_number
 from popsim.analysis import _labels
-from popsim.analysis._labels import EYES, SORTED_EYES
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError
 from popsim.analysis._responsive import if_responsive
-from popsim.analysis.windows import _grid_dims, _matched_responses, _square_grid
+from popsim.analysis.windows import _matched_responses
 from popsim.errors import InputError
+from popsim.recordings.contrasts import SORTED_EYES, grid_dims, square_grid
+from popsim.recordings.labels import numbers
+from popsim.recordings.names import EYES
 
 __all__ = ["georgeson_sengpiel_index", "mitchell_index", "sort_by_dominance", "truchard_index"]
 
@@ -25,6 +29,7 @@ _REPEATED_MEASURES = ("time", "trial", "window_start_ms")
 _DIRECTIONS = ("direction_deg", "direction", "orientation_deg")
 
 
+@analysis_of("responses", eyes=True)
 def mitchell_index(
     data: xr.DataArray,
     *,
@@ -50,6 +55,7 @@ def mitchell_index(
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("responses", eyes=True)
 def georgeson_sengpiel_index(
     data: xr.DataArray,
     *,
@@ -76,6 +82,7 @@ def georgeson_sengpiel_index(
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("responses", eyes=True)
 def truchard_index(
     data: xr.DataArray,
     *,
@@ -97,6 +104,7 @@ def truchard_index(
     return if_responsive(index, data, standard_error)
 
 
+@analysis_of("samples", eyes=True)
 def sort_by_dominance(data: xr.DataArray, dominance: xr.DataArray | None = None) -> xr.DataArray:
     """Arrange responses along `contrast_dominant` and `contrast_nondominant` (Mitchell 2024, Fig. 14B).
 
@@ -111,7 +119,7 @@ def sort_by_dominance(data: xr.DataArray, dominance: xr.DataArray | None = None)
     >>> grid.dominant_eye.item(), float(grid.sel(contrast_dominant=0.5, contrast_nondominant=0))
     ('right', 30.0)
     """
-    grid, dims = _square_grid(data)
+    grid, dims = square_grid(data)
     if dims == SORTED_EYES:
         if dominance is not None:
             raise InputError("dominance: the data are already sorted by dominant eye")
@@ -120,7 +128,7 @@ def sort_by_dominance(data: xr.DataArray, dominance: xr.DataArray | None = None)
         left, right = _matched_responses(grid, binocular=False)
         dominance = left - right
         if "time" in dominance.dims and "time" in dominance.coords:
-            dominance = dominance.isel(time=_labels.labels(dominance, "time") >= 0)
+            dominance = dominance.isel(time=numbers(dominance, "time") >= 0)
         dominance = dominance.mean(["contrast", *(dim for dim in _REPEATED_MEASURES if dim in grid.dims)])
     else:
         _check_dominance(dominance, grid)
@@ -148,13 +156,13 @@ def _monocular(data: xr.DataArray, argument: str, first: Eye) -> list[xr.DataArr
     if first not in ("left", "right"):
         raise InputError(f"{argument}: must be 'left' or 'right', not {first!r}")
     eyes = _matched_responses(data, binocular=False)
-    if _grid_dims(data) == SORTED_EYES:
+    if grid_dims(data) == SORTED_EYES:
         raise InputError("data: this index needs left and right eyes; take it before sort_by_dominance")
     return eyes if first == "left" else eyes[::-1]
 
 
 def _nearest(curve: xr.DataArray, contrast: float) -> xr.DataArray:
-    _labels.require_number("contrast", contrast, positive=True)
+    require_number("contrast", contrast, positive=True)
     if contrast > 1:
         raise InputError(f"contrast: must run from 0 to 1, not {contrast:g}")
     return curve.sel(contrast=contrast, method="nearest")

@@ -11,12 +11,15 @@ import xarray as xr
 from scipy.optimize import least_squares, minimize_scalar
 from scipy.special import expit, exprel
 
+from popsim._core.arguments import require_number
 from popsim.analysis import _kinds, _labels
-from popsim.analysis._labels import Floats
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import withhold
-from popsim.analysis.windows import _square_grid
 from popsim.errors import InputError
+from popsim.recordings.bins import bin_edges, overlap
+from popsim.recordings.contrasts import square_grid
+from popsim.recordings.labels import LABEL_DECIMALS, Floats, without
 
 __all__ = ["decay_constant", "growth_constant", "sustained_variability", "time_to_peak", "transient_size"]
 
@@ -25,6 +28,7 @@ _LARGEST_CONSTANT = 200.0
 _FEWEST_TOTALS = 4
 
 
+@analysis_of("time courses")
 def time_to_peak(
     data: xr.DataArray,
     start_ms: float = 0.0,
@@ -46,12 +50,12 @@ def time_to_peak(
     >>> float(time_to_peak(rate)), float(time_to_peak(rate, interpolate=False))
     (100.0, 75.0)
     """
-    edges = _labels.bin_edges(data)
-    bins, _ = _labels.overlap(edges, start_ms, end_ms)
+    edges = bin_edges(data)
+    bins, _ = overlap(edges, start_ms, end_ms)
     centres, traces = (edges[:-1] + edges[1:]) / 2, _labels.traces(data, slice(None))
     values = traces[..., bins]
     index, time = _labels.peak(centres[bins], values, interpolate)
-    time_ms = _labels.described(_labels.without(data, ("time",), time), "time_to_peak", "time to peak", "ms")
+    time_ms = _labels.described(without(data, ("time",), time), "time_to_peak", "time to peak", "ms")
     top, place = values.max(axis=-1), np.arange(values.shape[-1]) - index[..., None]
     flanks = [
         (values * side).sum(axis=-1) / np.maximum(side.sum(axis=-1), 1) for side in (place < 0, place > 0)
@@ -67,30 +71,30 @@ def time_to_peak(
     return withhold(time_ms, reasons)
 
 
+@analysis_of("time courses")
 def transient_size(data: xr.DataArray, start_ms: float = 0.0, end_ms: float = 200.0) -> xr.DataArray:
     """The largest sample in a window. Subtract the baseline first for the size above it. Noise adds to it.
 
     >>> float(transient_size(xr.DataArray([0.0, 30.0, 12.0, 10.0], {"time": [0, 50, 100, 150]})))
     30.0
     """
-    bins, _ = _labels.overlap(_labels.bin_edges(data), start_ms, end_ms)
-    size = _labels.without(data, ("time",), _labels.traces(data, bins).max(axis=-1))
+    bins, _ = overlap(bin_edges(data), start_ms, end_ms)
+    size = without(data, ("time",), _labels.traces(data, bins).max(axis=-1))
     return _labels.described(size, "transient_size", "peak response", data.attrs.get("units"))
 
 
+@analysis_of("time courses")
 def sustained_variability(data: xr.DataArray, start_ms: float = 110.0, end_ms: float = 200.0) -> xr.DataArray:
     """The standard deviation over time in the sustained period, each bin weighted by its time inside it.
 
     >>> float(sustained_variability(xr.DataArray([8.0, 12.0], {"time": [110, 155]})))
     2.0
     """
-    bins, weights = _labels.overlap(_labels.bin_edges(data), start_ms, end_ms)
+    bins, weights = overlap(bin_edges(data), start_ms, end_ms)
     if weights.size < 2:
         raise InputError(f"window: {start_ms:g} to {end_ms:g} ms holds one sample, and a spread needs two")
     values = _labels.traces(data, bins)
-    spread = _labels.without(
-        data, ("time",), np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights)
-    )
+    spread = without(data, ("time",), np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights))
     return _labels.described(spread, "sustained_variability", "SD over time", data.attrs.get("units"))
 
 
@@ -127,12 +131,12 @@ def growth_constant(measure: xr.DataArray, *, max_total_contrast: float = 1.0) -
 def _against_total_contrast(
     measure: xr.DataArray, max_total: float, fit: Callable[[Floats, Floats], tuple[float, float]]
 ) -> xr.Dataset:
-    _labels.require_number("max_total_contrast", max_total, positive=True)
-    grid, dims = _square_grid(measure)
+    require_number("max_total_contrast", max_total, positive=True)
+    grid, dims = square_grid(measure)
     if "time" in grid.dims:
         raise InputError("measure: still has a 'time' dimension; pass a measure such as time_to_peak(data)")
     levels = grid[dims[0]].values
-    total = np.add.outer(levels, levels).ravel().round(_labels.LABEL_DECIMALS)
+    total = np.add.outer(levels, levels).ravel().round(LABEL_DECIMALS)
     in_range = (total > 0) & (total <= max_total)
     if np.unique(total[in_range]).size < _FEWEST_TOTALS:
         raise InputError(f"measure: needs at least {_FEWEST_TOTALS} total contrasts up to {max_total:g}")
@@ -147,7 +151,7 @@ def _against_total_contrast(
             r2[place] = 1 - squared_error / scaled.size
             change[place] = values[used].std() * np.sqrt(max(scaled.size - squared_error, 0))
     result = {"constant": constant, "r2": r2, "at_bound": np.abs(constant) > 0.999 * _LARGEST_CONSTANT}
-    fits = xr.Dataset({name: _labels.without(grid, dims, values) for name, values in result.items()})
+    fits = xr.Dataset({name: without(grid, dims, values) for name, values in result.items()})
     ceiling = np.minimum(*(noise_ceiling(path, fits["r2"], None) for path in _smooth_paths(grid, total)))
     reasons = {"the measure changes with contrast no more than it scatters": change < ceiling}
     return withhold(fits, reasons, "the measure is flat, or known at fewer than four total contrasts")

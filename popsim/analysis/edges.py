@@ -19,11 +19,14 @@ from numpy.typing import NDArray
 from scipy.optimize import leastsq
 from scipy.special import expit
 
+from popsim._core.arguments import require_number
 from popsim.analysis import _kinds, _labels
-from popsim.analysis._labels import Floats
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, crossed_by_noise, noise_ceiling
 from popsim.analysis._reasons import HIDDEN_BY_NOISE, IN_NOISE, Reasons, gather, withhold
 from popsim.errors import InputError
+from popsim.recordings.bins import bin_edges
+from popsim.recordings.labels import Floats, without
 
 __all__ = ["edge_crossings", "logistic_edges"]
 
@@ -37,6 +40,7 @@ class _Edge(NamedTuple):
     faults: Reasons
 
 
+@analysis_of("time courses", evoked=True)
 def logistic_edges(
     data: xr.DataArray,
     duration_ms: float = 200.0,
@@ -58,7 +62,7 @@ def logistic_edges(
     >>> fit.t50_ms.values.round().tolist(), fit.slope_per_ms.values.round(3).tolist()
     ([80.0, 200.0], [0.1, 0.05])
     """
-    _labels.require_number("smooth_ms", smooth_ms)
+    require_number("smooth_ms", smooth_ms)
     if smooth_ms < 0:
         raise InputError(f"smooth_ms: must be 0 or more, not {smooth_ms:g}")
     edges, faults = [], []
@@ -76,6 +80,7 @@ def logistic_edges(
     return withhold(timed, _stacked(faults), "no logistic edge fits, or it passes half-way outside the data")
 
 
+@analysis_of("time courses", evoked=True)
 def edge_crossings(
     data: xr.DataArray,
     duration_ms: float = 200.0,
@@ -115,14 +120,14 @@ def _edges(
     smooth_ms: float,
     standard_error: StandardError,
 ) -> Iterator[_Edge]:
-    bounds = _labels.bin_edges(data)
-    _labels.require_number("duration_ms", duration_ms, positive=True)
+    bounds = bin_edges(data)
+    require_number("duration_ms", duration_ms, positive=True)
     split_ms = duration_ms + 10 if split_ms is None else split_ms
-    _labels.require_number("split_ms", split_ms, positive=True)
+    require_number("split_ms", split_ms, positive=True)
     centres = (bounds[:-1] + bounds[1:]) / 2
     onset, split = np.searchsorted(centres, [0, split_ms])
     traces = _labels.traces(data, slice(None))
-    rest, pooled = _labels.without(data, ("time",), traces[..., 0]), smooth_ms / np.diff(bounds).mean()
+    rest, pooled = without(data, ("time",), traces[..., 0]), smooth_ms / np.diff(bounds).mean()
     ceiling = noise_ceiling(traces, rest, standard_error, n_baseline=onset, evoked=True, pooled=pooled)
     raised = _kinds.unsubtracted(traces[..., :onset], traces.max(axis=-1), ceiling)
     for name, bins in (("rising", slice(onset, split)), ("falling", slice(split, centres.size))):
@@ -190,6 +195,6 @@ def _stacked(faults: Sequence[Reasons]) -> Reasons:
 
 
 def _along_edge(data: xr.DataArray, edges: list[dict[str, NDArray]]) -> xr.Dataset:
-    rest = _labels.without(data, ("time",), next(iter(edges[0].values())))
+    rest = without(data, ("time",), next(iter(edges[0].values())))
     variables = {name: (("edge", *rest.dims), np.stack([edge[name] for edge in edges])) for name in edges[0]}
     return xr.Dataset(variables, rest.coords).assign_coords(edge=["rising", "falling"])

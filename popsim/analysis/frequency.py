@@ -11,6 +11,7 @@ import xarray as xr
 
 from popsim.analysis import _labels
 from popsim.analysis._curves import Tuning, read_tuning
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError
 from popsim.analysis._reasons import withhold
 from popsim.errors import InputError
@@ -20,6 +21,7 @@ __all__ = ["frequency_bandwidth", "peak_frequency"]
 FEWEST_FREQUENCIES = 4
 
 
+@analysis_of("responses", evoked=True)
 def peak_frequency(
     data: xr.DataArray, dim: str = "spatial_frequency_cpd", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -38,6 +40,7 @@ def peak_frequency(
     return withhold(result, tuning.without_peak())
 
 
+@analysis_of("responses", evoked=True)
 def frequency_bandwidth(
     data: xr.DataArray, dim: str = "spatial_frequency_cpd", *, standard_error: StandardError = None
 ) -> xr.DataArray:

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from popsim._core.arguments import checked_number, require_aligned, require_labelled
-from popsim.analysis._crossed import as_dataset, coordinate, spread
-from popsim.analysis._labels import without
+from popsim.analysis._labels import as_dataset
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import IN_NOISE, withhold
 from popsim.errors import InputError, suggest
+from popsim.recordings.conditions import spread
+from popsim.recordings.labels import coordinate, without
 
 __all__ = ["gain_slope", "response_gain", "split_gains"]
 

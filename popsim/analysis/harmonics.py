@@ -10,11 +10,14 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from popsim._core.arguments import checked, checked_number, require_aligned, require_labelled
-from popsim.analysis._crossed import as_dataset, coordinate, phase_key, spread
+from popsim._core.arguments import checked, checked_number, equal_step, require_aligned, require_labelled
+from popsim.analysis._entry import analysis_of
+from popsim.analysis._labels import as_dataset
 from popsim.analysis._noise import StandardError, noise_ceiling, opened_at_trough
 from popsim.analysis._reasons import IN_NOISE, gather, withhold
 from popsim.errors import InputError
+from popsim.recordings.conditions import phase_key, spread
+from popsim.recordings.labels import coordinate
 
 __all__ = ["cycle_histogram", "disparity_modulation", "f0", "f1", "modulation_ratio"]
 
@@ -23,6 +26,7 @@ _SLACK_BINS = 0.01
 _CONSTANT, _COSINE, _SINE = range(3)
 
 
+@analysis_of("time courses")
 def f0(
     response: xr.DataArray,
     frequency_hz: float | xr.DataArray,
@@ -39,6 +43,7 @@ def f0(
     return _project(response, frequency_hz, start_ms, end_ms, _CONSTANT).rename("f0")
 
 
+@analysis_of("time courses")
 def f1(
     response: xr.DataArray,
     frequency_hz: float | xr.DataArray,
@@ -63,6 +68,7 @@ def f1(
     return real.copy(data=real.values + 1j * imaginary.values).rename("f1")
 
 
+@analysis_of("time courses")
 def modulation_ratio(
     response: xr.DataArray,
     frequency_hz: float | xr.DataArray,
@@ -94,6 +100,7 @@ def modulation_ratio(
     return withhold(ratio, {reason: mask.transpose(*ratio.dims) for reason, mask in reasons.items()})
 
 
+@analysis_of("time courses")
 def cycle_histogram(
     response: xr.DataArray,
     frequency_hz: float,
@@ -137,6 +144,7 @@ def cycle_histogram(
     return histogram.assign_coords(time=("time", edges, {"units": "ms"}))
 
 
+@analysis_of("responses")
 def disparity_modulation(
     response: xr.DataArray, phase: str | None = None, *, standard_error: StandardError = None
 ) -> xr.Dataset:
@@ -205,9 +213,7 @@ def _window(response: xr.DataArray, start_ms: float, end_ms: float | None) -> tu
     time = coordinate("response", response, "time").values.astype(float)
     if "time" not in response.dims or time.size < 2:
         raise InputError("response: needs a 'time' dimension of at least two samples")
-    step_ms = (time[-1] - time[0]) / (time.size - 1)
-    if step_ms <= 0 or np.abs(np.diff(time) - step_ms).max() > _SLACK_BINS * step_ms:
-        raise InputError("response: 'time' must rise in equal steps")
+    step_ms = equal_step("response", time, _SLACK_BINS) or 0.0
     slack = _SLACK_BINS * step_ms
     first = np.searchsorted(time, checked_number("start_ms", start_ms) - slack)
     stop = (

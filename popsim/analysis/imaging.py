@@ -12,11 +12,13 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import leastsq
 
-from popsim.analysis import _kinds, _labels
-from popsim.analysis._labels import LABEL_DECIMALS, Floats
+from popsim._core.arguments import require_number
+from popsim.analysis import _kinds
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import IN_NOISE, Reasons, withhold
 from popsim.errors import InputError
+from popsim.recordings.labels import LABEL_DECIMALS, Floats, numbers, require, without
 
 __all__ = ["distance_bins", "fit_gaussian", "fit_profile"]
 
@@ -36,6 +38,7 @@ class _Gaussians(NamedTuple):
     faults: Reasons
 
 
+@analysis_of("responses", prefer=["vsdi", "vsdi_trials"], evoked=True)
 def fit_gaussian(
     image: xr.DataArray, *, centre_mm: tuple[float, float] | None = None, standard_error: StandardError = None
 ) -> xr.Dataset:
@@ -66,10 +69,11 @@ def fit_gaussian(
         "r2": r2,
         "converged": np.isfinite(r2),
     }
-    fits = xr.Dataset({name: _labels.without(image, ("x", "y"), values) for name, values in result.items()})
+    fits = xr.Dataset({name: without(image, ("x", "y"), values) for name, values in result.items()})
     return withhold(fits, faults, _NO_FIT)
 
 
+@analysis_of("responses", prefer=["vsdi", "vsdi_trials"], evoked=True)
 def fit_profile(profile: xr.DataArray, dim: str = "x", *, standard_error: StandardError = None) -> xr.Dataset:
     """Fit a Gaussian along one axis: `amplitude`, `centre_mm`, `sigma_mm`, `r2` and `converged`.
 
@@ -85,10 +89,11 @@ def fit_profile(profile: xr.DataArray, dim: str = "x", *, standard_error: Standa
         "r2": r2,
         "converged": np.isfinite(r2),
     }
-    fits = xr.Dataset({name: _labels.without(profile, (dim,), values) for name, values in result.items()})
+    fits = xr.Dataset({name: without(profile, (dim,), values) for name, values in result.items()})
     return withhold(fits, faults, _NO_FIT)
 
 
+@analysis_of("samples", prefer=["vsdi", "vsdi_trials"], evoked=True)
 def distance_bins(
     image: xr.DataArray,
     *,
@@ -108,10 +113,10 @@ def distance_bins(
     >>> distance_bins(xr.DataArray(abs(x), {"x": x})).values.round(2).tolist()
     [0.25, 0.75, 1.25, 1.75, 2.25, 2.75]
     """
-    _labels.require(image, "x")
-    _labels.require_number("angle_deg", angle_deg)
+    require(image, "x")
+    require_number("angle_deg", angle_deg)
     for name, length in (("bin_mm", bin_mm), ("strip_mm", strip_mm), ("max_distance_mm", max_distance_mm)):
-        _labels.require_number(name, length, positive=True)
+        require_number(name, length, positive=True)
     count = int(max_distance_mm / bin_mm + 1e-9)
     if count < 1:
         raise InputError(f"max_distance_mm: must be at least bin_mm ({bin_mm:g}), not {max_distance_mm:g}")
@@ -133,7 +138,7 @@ def distance_bins(
     caught = [values[..., member].astype(np.float64) for member in members]
     with np.errstate(invalid="ignore"):
         means = np.stack([np.nansum(part, -1) / (~np.isnan(part)).sum(-1) for part in caught], axis=-1)
-    rest = _labels.without(image, dims, means[..., 0])
+    rest = without(image, dims, means[..., 0])
     return xr.DataArray(
         means, rest.coords, (*rest.dims, "distance_mm"), image.name, image.attrs
     ).assign_coords(
@@ -157,8 +162,8 @@ def _centre(centre_mm: tuple[float, float] | None) -> Floats | None:
 
 def _pixels(image: xr.DataArray, dims: tuple[str, ...]) -> tuple[Floats, Floats]:
     """Each pixel's position (pixel, axis), and the values with the pixels as their last axis."""
-    _labels.require(image, *dims)
-    axes = np.meshgrid(*(_labels.labels(image, dim) for dim in dims), indexing="ij")
+    require(image, *dims)
+    axes = np.meshgrid(*(numbers(image, dim) for dim in dims), indexing="ij")
     points = np.stack([axis.ravel() for axis in axes], axis=1)
     values = image.transpose(..., *dims).values
     return points, values.reshape(*values.shape[: -len(dims)], len(points))
@@ -181,7 +186,7 @@ def _fit_each(
         used = np.isfinite(values[place])
         if fit := _fit_one(points[used], values[place][used].astype(np.float64), centre):
             amplitude[place], centres[place], covariance[place], r2[place], fitted[place][used] = fit
-    rest = _labels.without(image, dims, r2)
+    rest = without(image, dims, r2)
     return _Gaussians(amplitude, centres, covariance, r2, _faults(values, fitted, rest, standard_error))
 
 

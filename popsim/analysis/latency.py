@@ -7,13 +7,18 @@ rise.
 import numpy as np
 import xarray as xr
 
+from popsim._core.arguments import require_number
 from popsim.analysis import _kinds, _labels
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, crossed_by_noise, noise_ceiling
 from popsim.analysis._reasons import HIDDEN_BY_NOISE, IN_NOISE, gather, withhold
+from popsim.recordings.bins import bin_edges
+from popsim.recordings.labels import without
 
 __all__ = ["half_height_latencies"]
 
 
+@analysis_of("time courses", evoked=True)
 def half_height_latencies(
     data: xr.DataArray, duration_ms: float, *, standard_error: StandardError = None
 ) -> xr.Dataset:
@@ -29,10 +34,10 @@ def half_height_latencies(
     >>> float(latencies.onset_ms), float(latencies.offset_ms)
     (50.0, 100.0)
     """
-    edges = _labels.bin_edges(data)
-    _labels.require_number("duration_ms", duration_ms, positive=True)
+    edges = bin_edges(data)
+    require_number("duration_ms", duration_ms, positive=True)
     centres, traces = (edges[:-1] + edges[1:]) / 2, _labels.traces(data, slice(None))
-    rest, onset = _labels.without(data, ("time",), traces[..., 0]), int(np.searchsorted(centres, 0))
+    rest, onset = without(data, ("time",), traces[..., 0]), int(np.searchsorted(centres, 0))
     ceiling = noise_ceiling(traces, rest, standard_error, n_baseline=onset, evoked=True)
     raised = _kinds.unsubtracted(traces[..., :onset], traces.max(axis=-1), ceiling)
     latencies = {}

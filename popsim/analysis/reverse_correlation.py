@@ -5,10 +5,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
-from popsim.analysis import _labels
+from popsim.analysis._entry import analysis_of
 from popsim.errors import InputError
+from popsim.recordings.bins import bin_edges
 
 
+@analysis_of("time courses")
 def reverse_correlation(response: xr.DataArray, frames: xr.DataArray, lags_ms: ArrayLike) -> xr.DataArray:
     """The slope of the response on each pixel's contrast, a given time earlier.
 
@@ -36,7 +38,7 @@ def reverse_correlation(response: xr.DataArray, frames: xr.DataArray, lags_ms: A
     >>> reverse_correlation(rate, frames, 10).values.round(9).tolist()
     [[3.0, 0.0]]
     """
-    edges_ms, frame_edges_ms = _labels.bin_edges(response), _labels.bin_edges(frames)
+    edges_ms, frame_edges_ms = bin_edges(response), bin_edges(frames)
     if shared := set(response.dims) & set(frames.dims) - {"time"}:
         raise InputError(f"frames: shares the dimension '{shared.pop()}' with the response; select one of it")
     lags = np.atleast_1d(np.asarray(lags_ms))

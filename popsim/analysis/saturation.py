@@ -8,15 +8,21 @@ import numpy as np
 import xarray as xr
 
 from popsim.analysis import _labels
-from popsim.analysis._labels import Floats
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import IN_NOISE, withhold
 from popsim.analysis.windows import contrast_responses
 from popsim.errors import InputError
+from popsim.recordings.conditions import by_condition
+from popsim.recordings.contrasts import with_fractions
+from popsim.recordings.labels import Floats, numbers, require, without
+from popsim.recordings.names import EYES
+from popsim.recordings.signals import MEASURED
 
 __all__ = ["split_half_supersaturation", "supersaturation"]
 
 
+@analysis_of("responses")
 def supersaturation(data: xr.DataArray, *, standard_error: StandardError = None) -> xr.DataArray:
     """(largest response - response at the highest contrast) / (largest response - blank response).
 
@@ -30,11 +36,12 @@ def supersaturation(data: xr.DataArray, *, standard_error: StandardError = None)
     """
     curve = _curve(data)
     drop, height = _drop_and_height(choose=curve.values, read=curve.values)
-    index = _labels.without(curve, ("contrast",), drop / np.where(height > 0, height, np.nan))
+    index = without(curve, ("contrast",), drop / np.where(height > 0, height, np.nan))
     index = _labels.described(index, "supersaturation", "supersaturation index")
     return _above_noise(index, curve.values, standard_error)
 
 
+@analysis_of("responses", prefer=MEASURED, trials=True)
 def split_half_supersaturation(data: xr.DataArray) -> xr.DataArray:
     """The same index, with the best contrast chosen on half of `trial` and the responses read on the rest.
 
@@ -46,15 +53,16 @@ def split_half_supersaturation(data: xr.DataArray) -> xr.DataArray:
     >>> round(float(split_half_supersaturation(trials)), 3)
     -0.111
     """
-    curve = _curve(data)
-    _labels.require(curve, "trial")
+    require(data)
+    curve = _curve(by_condition(data))
+    require(curve, "trial")
     if curve.sizes["trial"] < 2:
         raise InputError("trial: needs at least two trials to split")
     even, odd = (curve.isel(trial=slice(first, None, 2)).mean("trial") for first in (0, 1))
     drop, height = np.add(
         _drop_and_height(even.values, odd.values), _drop_and_height(odd.values, even.values)
     )
-    index = _labels.without(even, ("contrast",), drop / np.where(height > 0, height, np.nan))
+    index = without(even, ("contrast",), drop / np.where(height > 0, height, np.nan))
     index = _labels.described(index, "split_half_supersaturation", "split-half supersaturation index")
     count = curve.count("trial")
     error = _labels.ratio(((curve - curve.mean("trial")) ** 2).sum("trial"), count * (count - 1)) ** 0.5
@@ -69,10 +77,11 @@ def _above_noise(index: xr.DataArray, curves: Floats, standard_error: StandardEr
 
 def _curve(data: xr.DataArray) -> xr.DataArray:
     """The responses with rising `contrast` as the last axis."""
-    _labels.require(data)
+    require(data)
     if "contrast" not in data.dims:
         data = contrast_responses(data).sel(eye="both", drop=True)
-    levels = _labels.contrasts(data, "contrast")
+    data = with_fractions(data.drop_vars(EYES, errors="ignore"))
+    levels = numbers(data, "contrast")
     if np.unique(levels).size < levels.size:
         raise InputError("contrast: a contrast appears twice along the dimension")
     curve = data.isel(contrast=np.argsort(levels)).dropna("contrast", how="all").transpose(..., "contrast")

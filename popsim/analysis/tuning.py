@@ -10,9 +10,10 @@ import xarray as xr
 
 from popsim.analysis import _labels
 from popsim.analysis._curves import ROUNDING, UNTUNED, Tuning, read_tuning
-from popsim.analysis._labels import Floats
+from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError
 from popsim.analysis._reasons import withhold
+from popsim.recordings.labels import Floats
 
 __all__ = [
     "best_direction",
@@ -29,6 +30,7 @@ _NEARLY_PEAK = 0.95
 _PART_OF_CIRCLE = "the orientations span too little of the circle"
 
 
+@analysis_of("responses", evoked=True)
 def surround_suppression(
     data: xr.DataArray, dim: str = "diameter_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -42,6 +44,7 @@ def surround_suppression(
     return withhold(index, faults)
 
 
+@analysis_of("responses", evoked=True)
 def summation_size(
     data: xr.DataArray, dim: str = "diameter_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -57,6 +60,7 @@ def summation_size(
     return withhold(result, {**faults, UNTUNED: flat})
 
 
+@analysis_of("responses", evoked=True)
 def orientation_bandwidth(
     data: xr.DataArray, dim: str = "orientation_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -78,6 +82,7 @@ def orientation_bandwidth(
     return withhold(result, {**faults, UNTUNED: flat & (width < 90)}, _PART_OF_CIRCLE)
 
 
+@analysis_of("responses", evoked=True)
 def orientation_selectivity(
     data: xr.DataArray, dim: str = "orientation_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -99,6 +104,7 @@ def orientation_selectivity(
     return withhold(result, faults, _PART_OF_CIRCLE)
 
 
+@analysis_of("responses", evoked=True)
 def best_direction(
     data: xr.DataArray, dim: str = "direction_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:
@@ -123,6 +129,7 @@ def best_direction(
     return withhold(result, {**faults, UNTUNED: untuned}, _PART_OF_CIRCLE)
 
 
+@analysis_of("responses", evoked=True)
 def direction_index(
     data: xr.DataArray, dim: str = "direction_deg", *, standard_error: StandardError = None
 ) -> xr.DataArray:

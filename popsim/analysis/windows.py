@@ -6,15 +6,20 @@ up to its end. Every function keeps the dimensions that it does not name.
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from popsim._core.arguments import require_number
 from popsim.analysis import _labels
-from popsim.analysis._labels import EYES, LABEL_DECIMALS, SORTED_EYES, Floats
+from popsim.analysis._entry import analysis_of
 from popsim.errors import InputError
+from popsim.recordings import contrasts
+from popsim.recordings.bins import bin_edges, overlap, weighted_sum
+from popsim.recordings.contrasts import SORTED_EYES, blank_response, blanks, contrast_names, square_grid
+from popsim.recordings.labels import require, without
 
 __all__ = ["contrast_grid", "contrast_responses", "sliding_windows", "subtract_baseline", "window_mean"]
 
 
+@analysis_of("time courses", trials=True)
 def window_mean(data: xr.DataArray, start_ms: float, end_ms: float) -> xr.DataArray:
     """The mean over a time window. A bin that is partly inside counts for that part.
 
@@ -24,11 +29,10 @@ def window_mean(data: xr.DataArray, start_ms: float, end_ms: float) -> xr.DataAr
     >>> float(window_mean(rate, 50, 150)), float(window_mean(rate, 25, 75))
     (40.0, 15.0)
     """
-    bins, weights = _labels.overlap(_labels.bin_edges(data), start_ms, end_ms)
-    mean = _labels.without(data, ("time",), _labels.traces(data, bins) @ weights)
-    return mean.rename(data.name).assign_attrs(data.attrs)
+    return weighted_sum(data, *overlap(bin_edges(data), start_ms, end_ms))
 
 
+@analysis_of("time courses", trials=True)
 def sliding_windows(
     data: xr.DataArray,
     width_ms: float = 100.0,
@@ -47,22 +51,23 @@ def sliding_windows(
     >>> means.size, round(float(means.sel(window_start_ms=50)), 6)
     (16, 9.5)
     """
-    edges = _labels.bin_edges(data)
-    _labels.overlap(edges, start_ms, end_ms)
-    _labels.require_number("width_ms", width_ms, positive=True)
-    _labels.require_number("step_ms", step_ms, positive=True)
+    edges = bin_edges(data)
+    overlap(edges, start_ms, end_ms)
+    require_number("width_ms", width_ms, positive=True)
+    require_number("step_ms", step_ms, positive=True)
     count = int(np.floor((end_ms - start_ms - width_ms) / step_ms + 1e-9)) + 1
     if count < 1:
         raise InputError(f"width_ms: {width_ms:g} does not fit between {start_ms:g} and {end_ms:g} ms")
     starts = start_ms + step_ms * np.arange(count, dtype=float)
     values = _labels.traces(data, slice(None))
-    windows = [_labels.overlap(edges, start, start + width_ms) for start in starts]
+    windows = [overlap(edges, start, start + width_ms) for start in starts]
     means = np.stack([values[..., bins] @ weights for bins, weights in windows], axis=-1)
-    rest = _labels.without(data, ("time",), means[..., 0])
+    rest = without(data, ("time",), means[..., 0])
     result = xr.DataArray(means, rest.coords, (*rest.dims, "window_start_ms"), data.name, data.attrs)
     return result.assign_coords(window_start_ms=starts, window_end_ms=("window_start_ms", starts + width_ms))
 
 
+@analysis_of("samples", trials=True)
 def subtract_baseline(data: xr.DataArray, window_ms: tuple[float, float] | None = None) -> xr.DataArray:
     """Responses above the mean of the blank conditions or, given `window_ms`, above each trace's own
     mean in that window, as Mitchell (2024, 2.5.7) does trial by trial.
@@ -71,26 +76,21 @@ def subtract_baseline(data: xr.DataArray, window_ms: tuple[float, float] | None 
     >>> subtract_baseline(rate).values.tolist()
     [0.0, 26.0]
     """
-    _labels.require(data)
+    require(data)
     if window_ms is not None:
         if np.shape(window_ms) != (2,):
             raise InputError(f"window_ms: must be (start, end), not {window_ms!r}")
         baseline = window_mean(data, *window_ms)
     else:
-        names = _grid_dims(data) or _contrast_names(data)
-        for name in names:
-            _labels.contrasts(data, name)
-        blank = (data[names[0]] == 0) & (data[names[1]] == 0)
-        if not blank.any():
+        if "blank" not in data.coords:
+            contrast_names(data)
+        if not blanks(data).any():
             raise InputError("data: has no blank condition (contrast 0 in both eyes); give window_ms instead")
-        if "condition" in blank.dims and blank.ndim > 1:  # runs with their own contrasts keep their own blank
-            baseline = data.where(blank).mean("condition")
-        else:
-            blanks = {dim: blank.any([other for other in blank.dims if other != dim]) for dim in blank.dims}
-            baseline = data.isel({dim: mask.values for dim, mask in blanks.items()}).mean(blank.dims)
+        baseline = blank_response(data)
     return (data - baseline).rename(data.name).assign_attrs(data.attrs)
 
 
+@analysis_of("responses")
 def contrast_grid(data: xr.DataArray) -> xr.DataArray:
     """Turn `condition` into the dimensions `contrast_left` and `contrast_right`.
 
@@ -102,38 +102,10 @@ def contrast_grid(data: xr.DataArray) -> xr.DataArray:
     >>> contrast_grid(xr.DataArray([10.0, 30.0, 32.0], eyes, "condition")).values.tolist()
     [[nan, 10.0], [30.0, 32.0]]
     """
-    _labels.require(data)
-    if dims := _grid_dims(data):
-        _labels.require(data, *dims)
-        for dim in dims:
-            if np.unique(_labels.contrasts(data, dim)).size < data.sizes[dim]:
-                raise InputError(f"{dim}: a contrast appears twice along the dimension")
-        return data
-    names = _contrast_names(data)
-    row = "condition" if "condition" in data.dims or data[names[0]].ndim != 1 else str(data[names[0]].dims[0])
-    _labels.require(data, row)
-    axes = {}
-    for eye, name in zip(EYES, names, strict=True):
-        if not set(data[name].dims) <= {row}:
-            raise InputError(f"{name}: must be a coordinate on '{row}', not on {data[name].dims}")
-        axes[eye] = _levels(np.broadcast_to(_labels.contrasts(data, name), data.sizes[row]))
-    cell = _add_crossed_keys(data, row, axes)
-
-    shape = tuple(levels.size for levels, _ in axes.values())
-    values = np.moveaxis(data.values, data.get_axis_num(row), 0)
-    grid = np.full((np.prod(shape), *values.shape[1:]), np.nan, np.result_type(values.dtype, np.float32))
-    grid[cell] = values
-    for repeated in np.flatnonzero(np.bincount(cell) > 1):
-        rows = values[cell == repeated]
-        with np.errstate(invalid="ignore"):
-            grid[repeated] = np.nansum(rows, axis=0) / (~np.isnan(rows)).sum(axis=0)
-    rest = _labels.without(data, (row,), values[0])
-    coords = [*rest.coords.items(), *((name, levels) for name, (levels, _) in axes.items())]
-    return xr.DataArray(
-        grid.reshape(shape + rest.shape), dict(coords), (*axes, *rest.dims), data.name, data.attrs
-    )
+    return contrasts.contrast_grid(data)
 
 
+@analysis_of("responses")
 def contrast_responses(data: xr.DataArray) -> xr.DataArray:
     """The response to each eye alone and to both at one contrast, along `eye` and `contrast`.
 
@@ -144,75 +116,18 @@ def contrast_responses(data: xr.DataArray) -> xr.DataArray:
     >>> curves.sel(contrast=0.5).to_series().to_dict()
     {'left': 30.0, 'right': 10.0, 'both': 32.0}
     """
-    grid, dims = _square_grid(data)
+    grid, dims = square_grid(data)
+    grid = grid.rename(eye="input_eye") if "eye" in grid.dims else grid
     levels, values = grid[dims[0]].values, grid.values
     each = np.arange(levels.size)
     both = values[each, each]
     alone = [values[:, 0], values[0]] if levels[0] == 0 else [np.full(both.shape, np.nan)] * 2
-    rest = _labels.without(grid, dims, values[0, 0])
+    rest = without(grid, dims, values[0, 0])
     eyes = ["dominant", "non-dominant", "both"] if dims == SORTED_EYES else ["left", "right", "both"]
     coords = {**rest.coords, "eye": eyes, "contrast": levels}
     return xr.DataArray(
         np.stack([*alone, both]), coords, ("eye", "contrast", *rest.dims), data.name, data.attrs
     )
-
-
-def _grid_dims(data: xr.DataArray) -> tuple[str, str] | None:
-    return next((dims for dims in (EYES, SORTED_EYES) if set(dims) <= set(data.dims)), None)
-
-
-def _contrast_names(data: xr.DataArray) -> tuple[str, str]:
-    if all(eye in data.coords for eye in EYES):
-        return EYES
-    if "contrast" in data.coords and not any(eye in data.coords for eye in EYES):
-        return "contrast", "contrast"
-    raise InputError("data: needs the coordinates 'contrast_left' and 'contrast_right', or 'contrast' alone")
-
-
-def _levels(values: Floats) -> tuple[NDArray, NDArray[np.intp]]:
-    """The distinct values in order, and each value's place among them."""
-    _, first, place = np.unique(values.round(LABEL_DECIMALS), return_index=True, return_inverse=True)
-    return values[first], place
-
-
-def _add_crossed_keys(
-    data: xr.DataArray, row: str, axes: dict[str, tuple[NDArray, NDArray[np.intp]]]
-) -> NDArray[np.intp]:
-    """Add to `axes` each key that tells conditions of equal contrasts apart; return each row's cell."""
-    cell = axes[EYES[0]][1] * axes[EYES[1]][0].size + axes[EYES[1]][1]
-    keys = {
-        str(name): np.unique(
-            key.values.astype(str) if key.dtype == object else key.values, return_inverse=True
-        )
-        for name, key in data.coords.items()
-        if key.dims == (row,) and name not in (row, "n_trials", *EYES)
-    }
-    for name, (levels, place) in sorted(keys.items(), key=lambda item: item[1][0].size):
-        split = cell * levels.size + place
-        if levels.size > 1 and np.unique(split).size == np.unique(cell).size * levels.size:
-            axes[name], cell = (levels, place), split
-    for name, (levels, place) in keys.items():
-        if np.unique(cell * levels.size + place).size > np.unique(cell).size:
-            raise InputError(
-                f"{name}: differs between conditions of equal contrasts but is not crossed with them; "
-                f"select one value, or drop_vars('{name}') to average over it"
-            )
-    return cell
-
-
-def _square_grid(data: xr.DataArray) -> tuple[xr.DataArray, tuple[str, str]]:
-    """The grid with the same rising contrasts for both eyes on its first two axes, and their names."""
-    grid = contrast_grid(data)
-    dims = _grid_dims(grid) or EYES
-    first, second = (_labels.contrasts(grid, dim) for dim in dims)
-    levels, place = _levels(np.concatenate([first, second]))
-    grid = grid.transpose(*dims, ...)
-    if grid.dtype.kind != "f":
-        grid = grid.astype(np.float64)
-    if all(np.array_equal(grid[dim].values, levels) for dim in dims):
-        return grid, dims
-    own = {dims[0]: levels[place[: first.size]], dims[1]: levels[place[first.size :]]}
-    return grid.assign_coords(own).reindex(dict.fromkeys(dims, levels)), dims
 
 
 def _matched_responses(data: xr.DataArray, *, binocular: bool) -> list[xr.DataArray]:

@@ -10,11 +10,13 @@ from pathlib import Path
 from cyclopts import App, CycloptsError, UnusedCliTokensError
 
 from popsim._version import __version__
+from popsim.cli.analyze import analyze
 from popsim.cli.compare import compare
 from popsim.cli.export import export
 from popsim.cli.fit import fit
 from popsim.cli.generate import generate
 from popsim.cli.interrupts import INTERRUPTED, Watchdog
+from popsim.cli.reading import in_flags
 from popsim.cli.simulate import simulate
 from popsim.cli.validate import validate
 from popsim.errors import PopsimError, reason
@@ -29,11 +31,12 @@ app = App(
     help_format="plaintext",  # Markdown takes long to import
 )
 app.command(simulate, sort_key=0)
-app.command(fit, sort_key=1)
-app.command(compare, sort_key=2)
-app.command(generate, sort_key=3)
-app.command(export, sort_key=4)
-app.command(validate, sort_key=5)
+app.command(analyze, sort_key=1)
+app.command(fit, sort_key=2)
+app.command(compare, sort_key=3)
+app.command(generate, sort_key=4)
+app.command(export, sort_key=5)
+app.command(validate, sort_key=6)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -67,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *place: object, **more: object) -> None:
-    print(f"warning: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"warning: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def _describe(error: Exception) -> str:

@@ -2,19 +2,18 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from cyclopts import Parameter
-
+from popsim.cli.reading import ReadingFlags, Repeated, Window, in_flags, naming_flags, pairs, reading_options
 from popsim.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Repeated = Annotated[list[str] | None, Parameter(negative=())]
 UNITS_LISTED = 10
 
 
+@naming_flags()
 def fit(
     table: Path,
     /,
@@ -35,22 +34,17 @@ def fit(
     folds: int = 10,
     seed: int = 0,
     by: Repeated = None,
-    columns: Annotated[list[str] | None, Parameter(name=["--columns", "--column"], negative=())] = None,
-    contrast_unit: Literal["fraction", "percent"] | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    variable: str | None = None,
-    window_ms: Annotated[tuple[float, float] | None, Parameter(negative=())] = None,
+    window_ms: Window = None,
     threads: int | None = None,
+    reading: ReadingFlags | None = None,
 ) -> None:
-    """Fit a contrast-response or binocular model to every unit of a table or a simulation.
+    """Fit a contrast-response or binocular model to every unit of a recording or a simulation.
 
     Parameters
     ----------
     table
-        A result of popsim simulate, or a CSV, TSV, xlsx or NetCDF table.
-        Its columns are unit, response, and contrast (or contrast_left and contrast_right).
+        A table, an NWB, MATLAB or NumPy file, a result, or a folder of runs.
+        It needs a contrast, or contrast_left and contrast_right.
     model
         naka-rushton, supersaturating, response-gain or contrast-gain; or a rule:
         binocular-average, binocular-sum, binocular-quadratic or binocular-normalization.
@@ -84,20 +78,8 @@ def fit(
         Seed of the bootstrap and the folds.
     by
         A label whose values are fitted separately instead of pooled. Repeat for more.
-    columns
-        Your name for a column, as unit=Cell. Repeat for more.
-    contrast_unit
-        The scale of contrast, where the table leaves it open.
-    decimal
-        The decimal mark, where the table leaves it open.
-    encoding
-        The text encoding, such as cp1250, if it is detected wrongly.
-    sheet
-        The sheet of a workbook that has several tables.
-    variable
-        Which variable of a simulation to fit, such as rate or mua.
     window_ms
-        Start and stop of the time to average a simulation over. By default from 0 to its end.
+        Start and stop of the time to average over. By default from 0 to its end.
     threads
         Threads to use. By default all cores.
     """
@@ -121,27 +103,17 @@ def fit(
     options: dict[str, Any] = {
         "fixed": {
             name: text if name == "dominant_eye" else _number("--fix", name, text)
-            for name, text in _pairs("--fix", fix, "n=2").items()
+            for name, text in pairs("--fix", fix, "n=2").items()
         },
         "free": free or (),
         "bounds": {
-            name: _range(name, text) for name, text in _pairs("--bound", bound, "c50=0.05:0.5").items()
+            name: _range(name, text) for name, text in pairs("--bound", bound, "c50=0.05:0.5").items()
         },
         "dominance": dominance,
         "eye": eye,
         "starts": starts,
     }
-    responses = fitting.read_responses(
-        table,
-        by=by or (),
-        columns=_pairs("--columns", columns, "unit=Cell"),
-        contrast_unit=contrast_unit,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        variable=variable,
-        window_ms=window_ms,
-    )
+    responses = fitting.read_responses(table, by=by or (), window_ms=window_ms, **reading_options(reading))
     scores = None
     if compare:
         candidates = {name: _shared_with(list(built_in(name).bounds), options) for name in models}
@@ -178,18 +150,6 @@ def fit(
             print(f"Note: {note}")
 
 
-def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
-    pairs = {}
-    for entry in entries or []:
-        parts = entry.split(",")
-        for part in parts if all("=" in part for part in parts) else [entry]:
-            name, equals, value = (text.strip() for text in part.partition("="))
-            if not (name and equals and value):
-                raise InputError(f"{option}: '{part}' must be NAME=VALUE, such as {example}")
-            pairs[name] = value
-    return pairs
-
-
 def _number(option: str, name: str, text: str) -> float:
     try:
         return float(text)
@@ -220,18 +180,18 @@ def _summary(fits: "xr.Dataset") -> list[str]:
     sizes = dict(fits["sse"].sizes) or {"unit": 1}
     what = " x ".join(f"{n:,} {dim}{'s' * (n != 1 and dim in ('unit', 'site'))}" for dim, n in sizes.items())
     lines = [f"Fitted {fits.attrs['model']} to {what}; {converged.sum():,} converged."]
-    lines += [f"Note: {note}." for note in fits.attrs["notes"].splitlines()]
-    names = [*fits.attrs["parameters"].split(), "r2"]
+    lines += [f"Note: {in_flags(note)}." for note in fits.attrs["notes"].splitlines()]
+    names = [*fits.attrs["parameters"].split(), "half_max_contrast", "peak_contrast", "r2"]
     if count <= UNITS_LISTED and fits["sse"].ndim:
         rows = fits[[*names, *(["dominant_eye"] if "dominant_eye" in fits else []), "flags"]]
         frame = rows.reset_coords(drop=True).to_dataframe().reset_index()
         text = frame.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
         return [*lines, *(line.rstrip() for line in text.splitlines())]
     if converged.any():
-        lines.append(f"{'':10}{'median':>10}   middle half")
+        lines.append(f"{'':18}{'median':>10}   middle half")
         for name in names:
             low, median, high = np.quantile(fits[name].values.ravel()[converged], [0.25, 0.5, 0.75])
-            lines.append(f"{name:10}{median:>10.4g}   {low:.4g} to {high:.4g}")
+            lines.append(f"{name:18}{median:>10.4g}   {low:.4g} to {high:.4g}")
     flags = [flag for text in fits["flags"].values.ravel() if text for flag in text.split("; ")]
     if flags:
         tally = ", ".join(

@@ -1,10 +1,9 @@
-"""Export results to NWB and to tidy tables."""
+"""Export results and recordings to NWB, to NetCDF and to tidy tables."""
 
 import json
-from collections.abc import Sequence
-from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,21 +11,22 @@ import xarray as xr
 
 from popsim._core.extras import require_extra
 from popsim._core.limits import check_memory
-from popsim.datasets.opening import finished_files
-from popsim.datasets.tidy import count_bin_ms, tidy_table
+from popsim.datasets.tidy import tidy_table
 from popsim.errors import InputError
 from popsim.io.atomic import check_writable
-from popsim.io.netcdf import check_version, load, opened
+from popsim.io.netcdf import save
 from popsim.io.paths import expanded
 from popsim.io.tables import write_table
 from popsim.noise import Noise, electrodes
 from popsim.noise.session import Session
+from popsim.recordings.bins import count_bin_ms
+from popsim.recordings.options import Reading, checked_options
+from popsim.recordings.read import OUR_CONTENTS, Source, in_result_format, open_source
+from popsim.recordings.runs import finished_files
 
 __all__ = ["export"]
 
-Source = xr.Dataset | str | PathLike[str]
-
-_SUFFIXES = (".csv", ".tsv", ".xlsx", ".nwb")
+_SUFFIXES = (".csv", ".tsv", ".xlsx", ".nwb", ".nc")
 _WORKSHEET_ROWS = 1_048_575
 
 
@@ -34,26 +34,26 @@ def export(
     source: Source,
     out: str | PathLike[str],
     *,
-    variable: str | None = None,
     window_ms: tuple[float, float] | None = None,
     means: bool = False,
     truth: bool = False,
+    **reading: Unpack[Reading],
 ) -> list[Path]:
-    """Write a result or a folder of runs as NWB, or as the tidy table that `popsim fit` reads.
+    """Write a result, a folder of runs or a recording as NWB, as NetCDF, or as a tidy table.
 
     Parameters
     ----------
     source
-        A result, its file, or a folder that `generate` wrote. A table can also be made from what `open_runs`
-        returns, or from a selection of it.
+        Anything that `read_recording` opens, which takes `reading`. A table can also be made from what
+        `open_runs` returns, or from a selection of it.
     out
-        Ends in .csv, .tsv, .xlsx or .nwb. An NWB file is one session, so a folder gives one for each run:
-        `data.nwb` stands for `data-run-0000.nwb` and so on.
+        Ends in .csv, .tsv, .xlsx, .nc or .nwb. An NWB file is one session, so a folder gives one for each
+        run: `data.nwb` stands for `data-run-0000.nwb` and so on.
     variable
         The table's signal. By default the first with trials, or else a noise-free one. Spike counts become
         spikes/s.
     window_ms
-        The table averages the samples whose `time` lies in `[start, stop)`; by default from 0 to the end.
+        The table averages over this start and stop; by default from 0 to the end.
     means
         A row for each condition's mean, with its `n_trials`, instead of one for each trial.
     truth
@@ -75,38 +75,42 @@ def export(
     target = check_writable(out)
     if (suffix := target.suffix.lower()) not in _SUFFIXES:
         raise InputError(f"{out}: the name must end in one of {', '.join(_SUFFIXES)}")
-    if not isinstance(source, xr.Dataset | str | PathLike):
-        raise InputError(f"source: must be a Dataset, a file or a folder, not {type(source).__name__}")
-    source = source if isinstance(source, xr.Dataset) else expanded(source)
+    options = checked_options(reading)
+    source = expanded(source) if isinstance(source, str | PathLike) else source
+    if isinstance(source, Path) and target.exists() and source.exists() and target.samefile(source):
+        raise InputError(f"out: {target} is the source; choose another name")
+    if suffix in (".nwb", ".nc") and (window_ms is not None or means):
+        raise InputError(
+            f"out: a {suffix} file holds every trial and time bin; window and means are for tables"
+        )
+    if suffix == ".nc":
+        data = in_result_format(source, options)
+        check_memory("source", "its data", 2 * data.nbytes, "choose one variable, or wider bins")
+        return [save(data, target)]
+    parts = finished_files(source) if isinstance(source, Path) and source.is_dir() else None
     if suffix == ".nwb":
-        if variable is not None or window_ms is not None or means:
-            raise InputError(
-                "out: an NWB file holds every signal and trial; variable, window and means are for tables"
-            )
-        return _write_sessions(source, target)
+        require_extra("nwb", "NWB export")
+        outs = [check_writable(target.with_stem(f"{target.stem}-{run.stem}")) for run in parts or ()] or [
+            target
+        ]
+        return [
+            _write_session(in_result_format(part, options), out)
+            for part, out in zip(parts or [source], outs, strict=True)
+        ]
     tables, n_bytes = [], 0
-    for part in _parts(source):
-        with nullcontext(part) if isinstance(part, xr.Dataset) else opened(part) as data:
-            tables.append(tidy_table(_checked(data, part), variable, window_ms, means, truth))
+    for part in parts or [source]:
+        # A result keeps its other variables, since the noise-free one goes beside the trials.
+        found = open_source(part, options)
+        is_ours = isinstance(found, xr.Dataset) and found.attrs.get("content") in OUR_CONTENTS
+        data = found if isinstance(found, xr.Dataset) and is_ours else in_result_format(found, options)
+        variable = options.variable if options.variable in data.data_vars else None
+        tables.append(tidy_table(data, variable, window_ms, means, truth))
         n_bytes += tables[-1].memory_usage().sum()
         check_memory("out", "the table", 2 * n_bytes, "write means, or one run at a time")
     table = _joined(tables)
     if suffix == ".xlsx" and len(table) > _WORKSHEET_ROWS:
         raise InputError(f"{out}: a worksheet cannot hold {len(table):,} rows; write means, or a .csv file")
     return [write_table(table, target)]
-
-
-def _parts(source: xr.Dataset | Path) -> Sequence[xr.Dataset | Path]:
-    if isinstance(source, xr.Dataset):
-        return [source]
-    return finished_files(source) if source.is_dir() else [source]
-
-
-def _checked(data: xr.Dataset, source: Source) -> xr.Dataset:
-    where = "source" if isinstance(source, xr.Dataset) else source
-    if str(data.attrs.get("content")) not in ("result", "runs"):
-        raise InputError(f"{where}: is not a popsim result, or has lost its attributes")
-    return check_version(data, where)
 
 
 def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -117,27 +121,25 @@ def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
     )
 
 
-def _write_sessions(source: xr.Dataset | Path, target: Path) -> list[Path]:
-    require_extra("nwb", "NWB export")
-    if isinstance(source, xr.Dataset):
-        return [_write_session(_checked(source, source), target)]
-    if not source.is_dir():
-        return [_write_session(_checked(load(source), source), target)]
-    outs = {
-        run: check_writable(target.with_stem(f"{target.stem}-{run.stem}")) for run in finished_files(source)
-    }
-    return [_write_session(load(run), out) for run, out in outs.items()]
-
-
 def _write_session(result: xr.Dataset, target: Path) -> Path:
+    from popsim.datasets.nwb_export import Session as SimulatedSession
     from popsim.datasets.nwb_export import bin_width_ms, write_nwb
+    from popsim.datasets.nwb_recorded import RecordedSession
 
     if result.attrs["content"] == "runs":
         raise InputError("source: an NWB file is one session; give the folder, or one run's file")
     bin_width_ms(result)  # refuses a selection that has lost a dimension
-    if "spike_count" in result and "spike_times" not in result:
-        result = result.assign(spike_times=_spike_times(result, float(count_bin_ms(result))))
-    return write_nwb(result, target)
+    check_memory(
+        "source",
+        "its data",
+        2 * result.drop_vars("spike_count", errors="ignore").nbytes,
+        "choose one variable",
+    )
+    if result.attrs["content"] == "recording":
+        return write_nwb(RecordedSession(result), target)
+    lacks_times = "spike_count" in result and "spike_times" not in result
+    drawn = _spike_times(result, float(count_bin_ms(result))) if lacks_times else None
+    return write_nwb(SimulatedSession(result, drawn), target)
 
 
 def _spike_times(result: xr.Dataset, step_ms: float) -> xr.DataArray:

@@ -16,11 +16,11 @@ from filelock import FileLock, Timeout
 from popsim.errors import InputError, PopsimError, reason
 from popsim.io.atomic import atomic_path
 from popsim.io.netcdf import read_attrs
+from popsim.recordings.runs import RUN_NAME
 
 MANIFEST = "popsim-dataset.json"
 _LOCK = ".popsim.lock"
-_RUN = re.compile(r"run-(\d{4,})\.nc")
-_PARTIAL = re.compile(rf"\.({_RUN.pattern}|{re.escape(MANIFEST)})\.\w+\.partial")
+_PARTIAL = re.compile(rf"\.({RUN_NAME.pattern}|{re.escape(MANIFEST)})\.\w+\.partial")
 
 logger = logging.getLogger("popsim")
 
@@ -47,17 +47,6 @@ def read_manifest(folder: Path) -> Manifest | None:
 def run_name(run: int, n_runs: int) -> str:
     """Names that sort in the order of the runs."""
     return f"run-{run:0{max(4, len(str(n_runs - 1)))}d}.nc"
-
-
-def run_files(folder: Path) -> dict[int, Path]:
-    """The finished runs, by number. There must be some."""
-    try:
-        matches = [match for path in folder.iterdir() if (match := _RUN.fullmatch(path.name))]
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be read as a folder of runs: {error.strerror}") from None
-    if not matches:
-        raise InputError(f"{folder}: holds no runs; `popsim generate` writes them")
-    return dict(sorted((int(match[1]), folder / match[0]) for match in matches))
 
 
 @contextmanager
@@ -105,7 +94,7 @@ def _has_locks(folder: Path) -> bool:
 def _finished_runs(folder: Path, manifest: Manifest, earlier: Manifest | None) -> set[int]:
     finished, versions = set(), set()
     for path in sorted(folder.glob("[!.]*.nc")):
-        if not (match := _RUN.fullmatch(path.name)):
+        if not (match := RUN_NAME.fullmatch(path.name)):
             raise InputError(f"{folder}: holds {path.name}, which is no run; move it, or use another folder")
         run, attrs = int(match[1]), None
         with suppress(InputError):

@@ -27,8 +27,11 @@ from pynwb.misc import Units
 
 from popsim.errors import InputError, PopsimError
 from popsim.io.atomic import atomic_path
+from popsim.io.json_values import to_json
 from popsim.io.netcdf_files import raise_system_error
 from popsim.io.paths import expanded
+from popsim.recordings import bins
+from popsim.recordings.readers.own_export import EXACT_TIMES
 
 _NOTICE = "SIMULATED data from popsim, a model of V1. No animal was recorded."
 _AREA = "V1 (simulated)"
@@ -37,9 +40,9 @@ _SPECIES = {"macaque": "Macaca mulatta", "cat": "Felis catus"}
 _ANY_MAMMAL = "http://purl.obolibrary.org/obo/NCBITaxon_40674"
 
 
-def write_nwb(result: xr.Dataset, path: str | PathLike[str]) -> Path:
+def write_nwb(result: "xr.Dataset | Session", path: str | PathLike[str]) -> Path:
     """Write trials, units, electrodes, signals and the ground truth, atomically."""
-    session = _Session(result)
+    session = result if isinstance(result, Session) else Session(result)
     session.add_trials()
     session.add_electrodes()
     session.add_units()
@@ -63,41 +66,50 @@ def bin_width_ms(result: xr.Dataset) -> float:
     for dim in ("condition", "time", "trial", "unit", "site", "x", "y"):
         if (dim in result.coords or dim in ("condition", "time")) and not result.sizes.get(dim):
             raise InputError(f"source: NWB needs the {dim} dimension; select with a list to keep it")
-    steps_ms = np.diff(result["time"].values)
-    if not steps_ms.size:
-        return json.loads(result.attrs["spec"])["record"]["step_ms"]
-    if steps_ms.min() <= 0 or np.ptp(steps_ms) > 1e-5 * steps_ms[0]:
-        raise InputError("source: time must rise in equal steps")
-    return float(steps_ms.mean())
+    if "time" not in result.coords:
+        raise InputError("source: NWB needs the times of the bins; give them with the step_ms option")
+    return bins.step_ms(result)
 
 
-class _Session:
-    def __init__(self, result: xr.Dataset) -> None:
+class Session:
+    """`drawn_times` stand in where a result has only counts. `rows` are each trial's condition and repeat."""
+
+    origin = "Simulated"
+
+    def __init__(self, result: xr.Dataset, drawn_times: xr.DataArray | None = None) -> None:
         self.result, self.step_ms = result, bin_width_ms(result)
-        self.n_conditions, self.n_sites = result.sizes["condition"], result.sizes.get("site", 0)
+        self.spike_times = result.get("spike_times", drawn_times)
+        self.n_sites, self.first_ms = result.sizes.get("site", 0), float(result["time"][0])
         self.trials = result["trial"].values if "trial" in result.dims else np.zeros(1, int)
-        self.first_ms = float(result["time"][0])
-        length_s = result.sizes["time"] * self.step_ms / 1000
-        self.edges_s = np.arange(len(self.trials) * self.n_conditions + 1) * length_s
+        recorded = result.coords.variables.get("recorded", xr.Variable((), True))
+        recorded = recorded.any([dim for dim in recorded.dims if dim not in ("condition", "trial")])
+        present = recorded.set_dims({"trial": len(self.trials), "condition": result.sizes["condition"]})
+        self.rows = np.nonzero(present.values)[::-1]
+        self.edges_s = np.arange(len(self.rows[0]) + 1) * (result.sizes["time"] * self.step_ms / 1000)
         self.clock = {"starting_time": 0.0, "rate": 1000 / self.step_ms}
-        self.file = _empty_file(result)
+        self.file = self.empty_file()
+
+    def empty_file(self) -> NWBFile:
+        return _simulated_file(self.result, self.step_ms)
+
+    def trial_labels(self) -> list[VectorData]:
+        return self.labels("condition", self.rows[0])
 
     def add_trials(self) -> None:
-        conditions = np.tile(np.arange(self.n_conditions), len(self.trials))
         starts_s = self.edges_s[:-1]
         columns = [
-            _column("start_time", starts_s, "start of the trial, in s"),
-            _column("stop_time", self.edges_s[1:], "end of the trial, in s"),
-            _column("stimulus_onset_time", starts_s - self.first_ms / 1000, "time 0 of the stimulus, in s"),
-            _column("trial", self.trials.repeat(self.n_conditions), "repeat of the condition"),
-            *self.labels("condition", conditions),
+            column("start_time", starts_s, "start of the trial, in s"),
+            column("stop_time", self.edges_s[1:], "end of the trial, in s"),
+            column("stimulus_onset_time", starts_s - self.first_ms / 1000, "time 0 of the stimulus, in s"),
+            column("trial", self.trials[self.rows[1]], "repeat of the condition"),
+            *self.trial_labels(),
         ]
         if "vsdi_artefact" in self.result:
             moved = self.result["vsdi_artefact"]
             columns.append(
-                _column(moved.name, moved.transpose("trial", "condition").values.ravel(), _text(moved))
+                column(moved.name, moved.transpose("trial", "condition").values.ravel(), described(moved))
             )
-        description = "Simulated trials, laid end to end. Each starts from rest."
+        description = f"{self.origin} trials, laid end to end. Nothing carries over from one to the next."
         self.file.trials = TimeIntervals(name="trials", description=description, columns=columns)
 
     def add_electrodes(self) -> None:
@@ -137,65 +149,69 @@ class _Session:
         self.file.add_electrode_column("depth_mm", "depth below the surface, in mm", data=depth_mm)
 
     def add_units(self) -> None:
-        if "spike_times" not in self.result or "unit" not in self.result.dims:
+        if self.spike_times is None or "unit" not in self.result.dims:
             return
+        times_s, times_ms, ends = self.spikes_by_unit(self.spike_times)
+        ragged = [(column("spike_times", times_s, f"{self.origin.lower()} spike times, in s"), ends)]
+        if "spike_times" in self.result:  # the session's clock rounds them
+            ragged.append((column(EXACT_TIMES, times_ms, "the same, in ms from the stimulus's onset"), ends))
+        columns = []
+        for values, index in (*ragged, *self.ragged_columns()):
+            columns += [
+                values,
+                VectorIndex(name=f"{values.name}_index", data=index.astype(np.uint64), target=values),
+            ]
+        ids, labels = self.unit_ids()
+        self.file.units = Units(
+            name="units",
+            description=f"{self.origin} units, with their labels or true parameters.",
+            id=ids,
+            resolution=float(np.spacing(self.edges_s[-1])),  # no clock samples the times; only rounding does
+            columns=[*columns, *labels],
+        )
+
+    def unit_ids(self) -> tuple[NDArray, list[VectorData]]:
+        return self.result["unit"].values, [each for each in self.labels("unit") if each.name != "unit"]
+
+    def ragged_columns(self) -> list[tuple[VectorData, NDArray]]:
+        """Each with the place at which every unit's entries end."""
         n_units = self.result.sizes["unit"]
-        times_s, ends = self.spikes_by_unit()
-        spikes = _column("spike_times", times_s, "simulated spike times, in s")
-        observed = _column("obs_intervals", np.tile(self.edges_s[[0, -1]], (n_units, 1)), "the whole session")
+        observed = column("obs_intervals", np.tile(self.edges_s[[0, -1]], (n_units, 1)), "the whole session")
         electrodes = DynamicTableRegion(
             name="electrodes",
             data=self.n_sites + np.arange(n_units),
             description="the electrode at the unit",
             table=self.file.electrodes,
         )
-        one_each = np.arange(1, n_units + 1)
-        columns = []
-        for column, index in ((spikes, ends), (observed, one_each), (electrodes, one_each)):
-            columns += [
-                column,
-                VectorIndex(name=f"{column.name}_index", data=index.astype(np.uint64), target=column),
-            ]
-        self.file.units = Units(
-            name="units",
-            description="Simulated units, with their true parameters. An id is a unit's number.",
-            id=self.result["unit"].values,
-            resolution=float(np.spacing(self.edges_s[-1])),  # no clock samples the times; only rounding does
-            columns=[*columns, *(each for each in self.labels("unit") if each.name != "unit")],
-        )
+        return [(each, np.arange(1, n_units + 1)) for each in (observed, electrodes)]
 
-    def spikes_by_unit(self) -> tuple[NDArray, NDArray]:
-        """Times on the session's clock, and where each unit's end. A selection leaves stray spikes behind."""
+    def spikes_by_unit(self, spikes: xr.DataArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Times in the session and in the trial, and where each unit's end. A selection leaves strays."""
         condition, trial, unit = (
-            _positions(self.result[dim], self.result[f"spike_{dim}"])
-            for dim in ("condition", "trial", "unit")
+            _positions(self.result[dim], spikes[f"spike_{dim}"]) for dim in ("condition", "trial", "unit")
         )
-        within_s = (self.result["spike_times"].values - self.first_ms) / 1000
-        kept = (
-            (np.minimum(np.minimum(condition, trial), unit) >= 0)
-            & (within_s >= 0)
-            & (within_s < self.edges_s[1])
-        )
-        times_s, unit = (
-            self.edges_s[(trial * self.n_conditions + condition)[kept]] + within_s[kept],
-            unit[kept],
-        )
-        return times_s[np.lexsort((times_s, unit))], np.bincount(
-            unit, minlength=self.result.sizes["unit"]
-        ).cumsum()
+        rows = np.full((self.result.sizes["condition"] + 1, len(self.trials) + 1), -1)
+        rows[self.rows] = np.arange(len(self.rows[0]))
+        row, times_ms = rows[condition, trial], spikes.values
+        within_s = (times_ms - self.first_ms) / 1000
+        kept = (row >= 0) & (unit >= 0) & (within_s >= 0) & (within_s < self.edges_s[1])
+        times_s, unit = self.edges_s[row[kept]] + within_s[kept], unit[kept]
+        order, counts = np.lexsort((times_s, unit)), np.bincount(unit, minlength=self.result.sizes["unit"])
+        return times_s[order], times_ms[kept][order], counts.cumsum()
 
     def add_probe_signals(self) -> None:
         lfp, mua = self.recorded("lfp"), self.recorded("mua")
         if lfp is None and mua is None:
             return
-        module = self.file.create_processing_module("ecephys", "Simulated signals of laminar probes.")
+        module = self.file.create_processing_module("ecephys", f"{self.origin} signals of laminar probes.")
         field_potentials = module.add(LFP()) if lfp is not None else None
         for probe in np.unique(self.result["site_probe"]):
             rows = np.flatnonzero(self.result["site_probe"] == probe)
+            probe = str(probe).replace("/", "_").replace(":", "_")
             if lfp is not None and field_potentials is not None:
                 series = ElectricalSeries(
                     name=f"lfp_probe{probe}",
-                    description=f"Simulated {_text(lfp)}",
+                    description=f"{self.origin} {described(lfp)}",
                     data=self.end_to_end(lfp.isel(site=rows), "site"),
                     conversion=1e-6,
                     electrodes=self.file.create_electrode_table_region(rows.tolist(), "the probe's contacts"),
@@ -205,9 +221,9 @@ class _Session:
             if mua is not None:
                 series = TimeSeries(
                     name=f"mua_probe{probe}",
-                    description=f"Simulated {_text(mua)}; a column for each electrode of group probe{probe}",
+                    description=f"{self.origin} {described(mua)}; one column per electrode of probe{probe}",
                     data=self.end_to_end(mua.isel(site=rows), "site"),
-                    unit="spikes/s",
+                    unit=mua.attrs.get("units", "a.u."),
                     **self.clock,
                 )
                 module.add(series)
@@ -215,8 +231,14 @@ class _Session:
     def add_imaging(self) -> None:
         if (frames := self.recorded("vsdi")) is None:
             return
-        spans = (f"{axis} from {frames[axis][0]:g} to {frames[axis][-1]:g} mm" for axis in "xy")
-        description = f"Simulated {_text(frames)}; (frame, x, y) with {' and '.join(spans)}"
+        spans = (
+            f"{axis} from {frames[axis][0]:g} to {frames[axis][-1]:g} mm"
+            for axis in "xy"
+            if axis in frames.coords
+        )
+        description = (
+            f"{self.origin} {described(frames)}; (frame, x, y) with {' and '.join(spans) or 'no scale'}"
+        )
         data = self.end_to_end(frames, "x", "y")
         self.file.add_acquisition(
             ImageSeries(
@@ -232,7 +254,7 @@ class _Session:
         for name, signal in self.result.data_vars.items():
             if {"condition", "time"} <= set(signal.dims) and "trial" not in signal.dims:
                 signal = signal.transpose("condition", ...)
-                columns.append(_column(name, signal.values, f"{_text(signal)}, as {signal.dims}"))
+                columns.append(column(name, signal.values, f"{described(signal)}, as {signal.dims}"))
         description = f"Noise-free signals, in bins of {self.step_ms:g} ms from {self.first_ms:g} ms."
         module.add(DynamicTable(name="conditions", description=description, columns=columns))
         for dim in sorted({"unit", "site"}.intersection(self.result.dims)):
@@ -242,24 +264,51 @@ class _Session:
     def labels(self, dim: str, rows: NDArray | slice = slice(None)) -> list[VectorData]:
         """A column for each coordinate on a dimension."""
         coords = self.result.coords.items()
-        return [_column(name, each.values[rows], _text(each)) for name, each in coords if each.dims == (dim,)]
+        return [
+            column(name, each.values[rows], described(each)) for name, each in coords if each.dims == (dim,)
+        ]
 
     def recorded(self, name: str) -> xr.DataArray | None:
         """A signal's trials. In a result without any trials, the noise-free signal stands for one."""
         return self.result.get(f"{name}_trials" if "trial" in self.result.dims else name)
 
     def end_to_end(self, signal: xr.DataArray, *dims: str) -> NDArray:
-        values = signal.transpose("trial", "condition", "time", *dims, missing_dims="ignore").values
+        values = signal.compute().transpose("condition", "trial", "time", *dims, missing_dims="ignore").values
+        values = values[self.rows] if "trial" in signal.dims else values[self.rows[0]]
         return values.reshape(-1, *values.shape[-len(dims) :])
 
 
-def _empty_file(result: xr.Dataset) -> NWBFile:
+def _what_nwb_lacks(result: xr.Dataset, step_ms: float) -> str:
+    """What it takes to read the file back as this very result."""
+    coords = {
+        name: each.variable
+        for name, each in result.coords.items()
+        if name in ("time", "x", "y") or not each.ndim
+    }
+    kept = {
+        "attrs": result.attrs,
+        "coords": {name: (each.dims, each.values) for name, each in coords.items()},
+        "variable_attrs": {name: each.attrs for name, each in result.variables.items()},
+        "step_ms": step_ms,
+        "has_trials": "trial" in result.dims,
+        "has_spike_times": "spike_times" in result,
+    }
+    try:
+        return to_json(kept)
+    except TypeError as error:
+        raise InputError(
+            f"source: an attribute holds a {error}, which cannot be stored; turn it into text"
+        ) from None
+
+
+def _simulated_file(result: xr.Dataset, step_ms: float) -> NWBFile:
     tables, version = json.loads(result.attrs["spec"]), result.attrs["popsim_version"]
     preset = tables["population"].get("preset", "custom")
     return NWBFile(
         session_description=_NOTICE,
         experiment_description=f"{_NOTICE} The notes hold the full spec, as JSON.",
         notes=result.attrs["spec"],
+        data_collection=_what_nwb_lacks(result, step_ms),
         keywords=["simulated", "synthetic data", "popsim", "V1"],
         was_generated_by=[["popsim", version]],
         identifier=f"popsim-simulated-{uuid.uuid4()}",
@@ -281,11 +330,11 @@ def _positions(labels: xr.DataArray, wanted: xr.DataArray) -> NDArray:
     return index.get_indexer(wanted.values)
 
 
-def _column(name: Hashable, values: NDArray, description: str) -> VectorData:
-    data: Iterable[Any] = values.tolist() if values.dtype.kind in "OU" else values
+def column(name: Hashable, values: NDArray, description: str) -> VectorData:
+    data: Iterable[Any] = list(map(str, values)) if values.dtype.kind in "OUmM" else values
     return VectorData(name=str(name), description=description, data=data)
 
 
-def _text(variable: xr.DataArray) -> str:
+def described(variable: xr.DataArray) -> str:
     units = variable.attrs.get("units", "1")
     return str(variable.attrs.get("long_name", variable.name)) + ("" if units == "1" else f", in {units}")

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from popsim._core.arguments import checked, checked_number
-from popsim.analysis._crossed import coordinate, distinct, labels_along, phase_key
 from popsim.errors import InputError, suggest
+from popsim.recordings.conditions import phase_key
+from popsim.recordings.labels import coordinate, distinct, labels_along
 
 _EYES = ("left", "right")
 

@@ -16,8 +16,9 @@ from popsim.errors import InputError
 from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn, built_in
 from popsim.fitting.estimation import estimate, in_chunks
 from popsim.fitting.kernels import BASELINE, R_MAX
+from popsim.fitting.landmarks import landmarks
 from popsim.fitting.own_function import Function, OwnFunction
-from popsim.fitting.problem import DEFAULT_STARTS, Dominance, Eye, Problem, pose, whole_number
+from popsim.fitting.problem import DEFAULT_STARTS, Dominance, Eye, Problem, pools_eyes, pose, whole_number
 from popsim.fitting.responses import Data, Reading, Responses, read_responses
 from popsim.fitting.uncertainty import bootstrap_intervals, propagate_noise
 
@@ -76,7 +77,7 @@ def fit(
     Parameters
     ----------
     data
-        A table, a simulator result or a labelled DataArray; see `read_responses`, which takes `reading`.
+        A recording, a simulator result or a labelled DataArray; see `read_responses`, which takes `reading`.
     model
         One of `MODEL_NAMES`, or your own `function(contrast, a, b, ...)` or
         `function(contrast_left, contrast_right, a, b, ...)`.
@@ -103,7 +104,8 @@ def fit(
     Returns
     -------
     The parameters, `<parameter>_se`, `sse`, `r2`, `adjusted_r2`, `aicc`, `converged` and the flags, on the
-    data's other dimensions. `attrs["notes"]` says what was converted, pooled or skipped.
+    data's other dimensions. A built-in model also gives the `peak_contrast` and the `half_max_contrast` of
+    its curve up to a contrast of 1. `attrs["notes"]` says what was converted, pooled or skipped.
 
     >>> from popsim.models.contrast_response import NakaRushton
     >>> contrast = xr.DataArray([0, 0.05, 0.1, 0.22, 0.45, 0.9], dims="condition")
@@ -145,9 +147,13 @@ def fit(
     )
 
     variables = _parameter_variables(problem, found, responses.units)
+    if isinstance(problem.model, BuiltIn):
+        variables |= landmarks(problem.model.name, dict(zip(problem.names, found["values"].T, strict=True)))
     statistics = _statistics(problem, responses, found)
     variables |= {name: (statistics[name], {"long_name": text}) for name, text in STATISTICS.items()}
     notes = list(responses.notes)
+    if pools_eyes(responses, problem.model, eye):
+        notes.append("pooled over eye; the by option fits a label's values separately")
     if problem.baseline_from_blank and (lacking := int(found["lacks_blank"].sum())):
         notes.append(f"baseline set to 0 in {lacking:,} of {len(responses.mean):,} fits, which have no blank")
     settings: dict[str, Any] = {"dominance": problem.dominance, "eye": eye, "starts": problem.starts}

@@ -193,6 +193,16 @@ def _choice(option: str, value: Any, choices: Any) -> Any:
     return value
 
 
+def pools_eyes(data: Responses, model: Model, eye: Eye | None) -> bool:
+    """Whether one curve is fitted to whichever eye saw the contrast, as is done for any other label."""
+    return model.design == "one eye" and eye is None and data.eye_is_label and _mixes_eyes(data)
+
+
+def _mixes_eyes(data: Responses) -> bool:
+    left, right = data.contrasts[:, 0], data.contrasts[:, 1]
+    return not np.any([points.all(axis=1) for points in (left == right, right == 0, left == 0)], axis=0).all()
+
+
 def _one_eye(data: Responses, units: Batch, name: str, eye: Eye | None) -> tuple[Batch, np.ndarray]:
     if not data.two_eyes:
         if eye is not None:
@@ -201,7 +211,7 @@ def _one_eye(data: Responses, units: Batch, name: str, eye: Eye | None) -> tuple
     left, right = data.contrasts[:, 0], data.contrasts[:, 1]
     series = {"both": left == right, "left": right == 0, "right": left == 0}
     if eye is None:
-        if not np.any([points.all(axis=1) for points in series.values()], axis=0).all():
+        if _mixes_eyes(data) and not data.eye_is_label:
             raise InputError(
                 f"eye: {name} takes one contrast, but the eyes' contrasts differ; fit a binocular model, "
                 f"or set eye to {', '.join(get_args(Eye))}"

@@ -1,24 +1,33 @@
-"""Tables and labelled arrays, brought to the one form that the fitter takes."""
+"""Each unit's mean responses to contrast, in the flat arrays that the fitter takes."""
 
 import math
-import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias, TypedDict
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popsim._core.arguments import samples_in_window
 from popsim._core.limits import check_memory
 from popsim.errors import InputError, suggest
-from popsim.io.netcdf import check_version, opened
-from popsim.io.paths import expanded
-from popsim.io.table_files import is_netcdf
-from popsim.io.tables import CONTRAST_COLUMNS, contrast_divisor, header_key, read_table
+from popsim.recordings import options
+from popsim.recordings.bins import mean_response
+from popsim.recordings.conditions import Rows
+from popsim.recordings.contrasts import (
+    FROM_EYE_LABEL,
+    IN_BOTH_EYES,
+    contrast_names,
+    with_eyes,
+    with_fractions,
+)
+from popsim.recordings.labels import BOOKKEEPING, codes, splits, without
+from popsim.recordings.names import CONTRASTS, EYES, counts_trials, eye_named, header_key
+from popsim.recordings.read import Source, open_source
+from popsim.recordings.readers.arrays import renamed
+from popsim.recordings.signals import as_rate, choose_signal
+from popsim.recordings.units import with_popsim_units
 
-SIGNALS = ("response", "rate", "mua", "spike_count", "vsdi", "potential")
 _BYTES_PER_RESPONSE, _BYTES_PER_POINT = 100, 150
 
 
@@ -53,25 +62,45 @@ class Responses:
     trials: Trials | None = None
     units: str = ""
     notes: tuple[str, ...] = field(default=())
+    eye_is_label: bool = False  # whether the source had one contrast, and a label for the eye that saw it
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(self.dims, self.shape, strict=True))
         return f"<Responses ({sizes}), up to {self.mean.shape[1]} conditions each>"
 
+    def to_recording(self) -> xr.Dataset:
+        """The same responses along `condition` and `trial`, so that every analysis takes them too."""
+        unit, point = np.nonzero(self.count)
+        condition, levels = _number_conditions(self.contrasts[unit, : 1 + self.two_eyes, point].T)
+        count = self.count[unit, point]
+        trial = np.arange(count.sum()) - (count.cumsum() - count).repeat(count)
+        response, weight = self.mean[unit, point], self.weight[unit, point]
+        if self.trials is not None:
+            rows = self.trials.first[unit, point].repeat(count) + trial
+            response, weight = self.trials.response[rows], self.trials.weight[rows]
+        values = np.full((2, len(levels), count.max(), len(self.mean)), np.nan)
+        values[:, condition.repeat(count), trial, unit.repeat(count)] = response, weight
+        dims, values = ("condition", "trial", *self.dims), values.reshape(*values.shape[:3], *self.shape)
+        coords = {
+            name: ("condition", each)
+            for name, each in zip(EYES if self.two_eyes else ["contrast"], levels.T, strict=True)
+        }
+        labels: dict[Any, Any] = {**self.coords.variables, **coords, "n_trials": (dims, values[1])}
+        responses = xr.DataArray(values[0], labels, dims, "response", {"units": self.units})
+        return (
+            (responses if self.trials else responses.isel(trial=0))
+            .to_dataset()
+            .assign_attrs(content="recording")
+        )
 
-Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.DataArray | xr.Dataset | Responses
+
+Data: TypeAlias = Source | Responses
 
 
-class Reading(TypedDict, total=False):
+class Reading(options.Reading, total=False):
     """The options of `read_responses`, which every function that takes data passes on."""
 
     by: str | Sequence[str]
-    columns: Mapping[str, str] | None
-    contrast_unit: Literal["fraction", "percent"] | None
-    decimal: Literal[".", ","] | None
-    encoding: str | None
-    sheet: str | None
-    variable: str | None
     window_ms: tuple[float, float] | None
 
 
@@ -79,224 +108,150 @@ def read_responses(
     data: Data,
     *,
     by: str | Sequence[str] = (),
-    columns: Mapping[str, str] | None = None,
-    contrast_unit: Literal["fraction", "percent"] | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    variable: str | None = None,
     window_ms: tuple[float, float] | None = None,
+    **reading: Unpack[options.Reading],
 ) -> Responses:
     """Read data once, to fit several models to it. Repeats of a condition are averaged and weigh more.
 
     Parameters
     ----------
     data
-        A table (CSV, TSV, xlsx, NetCDF or a DataFrame), a simulator result, or a DataArray with `contrast`,
-        or `contrast_left` and `contrast_right`, as coordinates. A `trial` dimension holds repeats; every
-        other dimension is fitted separately.
+        Anything that `popsim.read_recording` opens, which takes `reading`, with `contrast`, or
+        `contrast_left` and `contrast_right`. A `trial` dimension holds repeats; every other dimension is
+        fitted separately. Of several variables, the first of `response`, `rate`, `mua`, `spike_count`, `vsdi`
+        and `potential` is fitted, unless `variable` names one. A recording's counts become spikes/s.
     by
         Labels to fit separately instead of pooling, such as `"state"`. Each becomes a dimension.
-    columns, contrast_unit, decimal, encoding, sheet
-        As for `popsim.io.tables.read_table`.
-    variable
-        Which variable of a Dataset to fit. By default the first of `response`, `rate`, `mua`, `spike_count`,
-        `vsdi` and `potential` that it has.
     window_ms
-        Average the samples whose `time` lies in `[start, stop)`. A Dataset is averaged from 0 to its end
-        unless this, or `by="time"`, says otherwise.
+        Average over this start and stop. Anything but a DataArray is averaged from 0 to its end unless this,
+        or `by="time"`, says otherwise.
     """
     by = [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    chosen = options.checked_options(reading, by)
     if isinstance(data, Responses):
-        if by or any((columns, contrast_unit, decimal, encoding, sheet, variable, window_ms)):
+        if chosen.given() or window_ms is not None:
             raise InputError("data: these responses are already read; give the options to read_responses")
         return data
-    if isinstance(data, str | os.PathLike) and is_netcdf(expanded(data)):
-        with opened(data) as dataset:
-            return read_responses(
-                check_version(dataset, data),
-                by=by,
-                columns=columns,
-                contrast_unit=contrast_unit,
-                variable=variable,
-                window_ms=window_ms,
-            )
-    if isinstance(data, xr.Dataset) and _is_table(data, columns):
-        data = data.to_dataframe().reset_index(drop=not set(data.dims) & set(data.coords))
-    if isinstance(data, xr.Dataset | xr.DataArray):
-        array, notes = _choose_signal(data, by, columns, variable, window_ms)
-        responses = _from_array(array, by, contrast_unit)
-        return replace(responses, notes=(*notes, *responses.notes))
-    if not isinstance(data, str | os.PathLike | pd.DataFrame):
-        raise InputError(f"data: must be a file, a DataFrame or an xarray object, not {type(data).__name__}")
-    if variable is not None or window_ms is not None:
-        option = "variable" if variable is not None else "window_ms"
-        raise InputError(f"{option}: applies to simulator results and labelled arrays, not to a table")
-    table = read_table(
-        data, columns=columns, contrast_unit=contrast_unit, decimal=decimal, encoding=encoding, sheet=sheet
-    )
-    return _from_table(table, by)
-
-
-def _is_table(dataset: xr.Dataset, columns: Mapping[str, str] | None) -> bool:
-    unit = header_key((columns or {}).get("unit", "unit"))
-    return len(dataset.sizes) == 1 and any(
-        header_key(name) == unit and variable.ndim for name, variable in dataset.variables.items()
-    )
-
-
-def _choose_signal(
-    data: xr.Dataset | xr.DataArray,
-    by: list[str],
-    columns: Mapping[str, str] | None,
-    variable: str | None,
-    window_ms: tuple[float, float] | None,
-) -> tuple[xr.DataArray, list[str]]:
-    notes = []
-    if columns:
-        for ours, theirs in columns.items():
-            if ours in data.dims and theirs in data.dims and ours not in columns.values():
-                raise InputError(f"columns: '{theirs}' cannot be {ours}, since the data have both dimensions")
-        try:
-            data = data.rename({theirs: ours for ours, theirs in columns.items() if ours != theirs})
-        except ValueError as error:
-            raise InputError(f"columns: {error}") from None
-    if isinstance(data, xr.Dataset):
-        data = data.set_coords(
-            [name for name in (*CONTRAST_COLUMNS, "n_trials", *by) if name in data.data_vars]
+    source = open_source(data, chosen)
+    is_recording = source.attrs.get("content") == "recording"
+    notes = source.attrs.get("notes", "").splitlines() if is_recording else []
+    notes = [note for note in notes if not note.startswith("conditions also differ")]  # they are pooled here
+    if not is_recording:
+        source = renamed(source, chosen.columns)
+    if isinstance(source, xr.DataArray):
+        chosen.refuse("a DataArray, which is fitted as it is", "variable")
+        signal = source
+    else:
+        source = source.set_coords(
+            [name for name in (*CONTRASTS, "n_trials", *by) if name in source.data_vars]
         )
-        names = [str(name) for name in data.data_vars]
-        if variable is None:
-            variable = next(
-                (name for name in SIGNALS if name in names), names[0] if len(names) == 1 else None
-            )
-            if variable is None:
-                raise InputError(f"variable: say which to fit; the data have {', '.join(names) or 'none'}")
-            if len(names) > 1:
-                notes.append(f"fitted '{variable}'; the variable option chooses another")
-        elif variable not in names:
-            raise InputError(f"variable: the data have no '{variable}'; {suggest(variable, names)}")
-        data = data[variable]
-        if window_ms is None and "time" in data.dims and "time" not in by:
-            window_ms = (0.0, math.inf)
-    elif variable is not None:
-        raise InputError("variable: applies to a Dataset; a DataArray is fitted as it is")
-    if data.dtype.kind not in "biuf":
-        raise InputError(f"data: responses must be real numbers, not {data.dtype}")
-    if window_ms is not None:
-        if "time" not in data.dims or "time" not in data.coords:
-            raise InputError("window_ms: the data have no labelled time dimension")
-        inside, time = samples_in_window(data, window_ms), data["time"].values
-        check_memory(
-            "data", "the window", 16 * data.size / time.size * inside.size, "select part of the data"
+        # A reader has used up `variable` if it was the file's own name for the signal.
+        variable = None if is_recording and chosen.variable not in source.data_vars else chosen.variable
+        signal = choose_signal(source, variable, notes)
+    if signal.dtype.kind not in "biuf":
+        advice = "; fit their amplitude, abs(data)" * (signal.dtype.kind == "c")
+        raise InputError(f"data: responses must be real numbers, not {signal.dtype}{advice}")
+    signal = with_popsim_units(signal)
+    if window_ms is not None or (
+        isinstance(source, xr.Dataset) and "time" in signal.dims and "time" not in by
+    ):
+        signal = mean_response(signal, window_ms, notes)
+    if is_recording and isinstance(source, xr.Dataset):
+        signal = as_rate(signal, source)
+    if not set(CONTRASTS) & set(signal.coords):
+        labels = ", ".join(str(name) for name in signal.coords if name not in signal.dims) or "none"
+        raise InputError(
+            f"data: needs a contrast, or contrast_left and contrast_right, but its labels are {labels}; "
+            "name yours with the columns option, as contrast=NAME"
         )
-        data = data.isel(time=inside).mean("time", dtype=float, keep_attrs=True)
-        notes.append(
-            f"averaged the {inside.size} samples from {time[inside[0]]:g} to {time[inside[-1]]:g} ms"
-        )
-    return data, notes
+    if "eye" not in signal.dims:
+        signal = with_eyes(signal)
+    unit = None if is_recording else chosen.contrast_unit
+    return _from_signal(with_fractions(signal, unit, notes), by, notes)
 
 
-def _from_array(array: xr.DataArray, by: list[str], contrast_unit: str | None) -> Responses:
-    coords = array.coords.variables
-    names = CONTRAST_COLUMNS[1:] if set(CONTRAST_COLUMNS[1:]) <= coords.keys() else CONTRAST_COLUMNS[:1]
-    if names[0] not in coords:
-        raise InputError("data: needs a coordinate contrast, or contrast_left and contrast_right")
-    over = [d for d in array.dims if d in ("condition", "trial") or any(d in coords[n].dims for n in names)]
-    if not over or not array.size:
+def _from_signal(signal: xr.DataArray, by: list[str], notes: list[str]) -> Responses:
+    names = list(dict.fromkeys(contrast_names(signal)))
+    comment = signal[names[0]].attrs.get("comment")
+    names = names[:1] if comment == IN_BOTH_EYES else names
+    rows = Rows(signal, names)
+    if not rows.over or not signal.size:
         raise InputError("data: has no responses over conditions to fit")
-    check_memory("data", "the responses", _BYTES_PER_RESPONSE * array.size, "select or average part of them")
-    if "condition" in over:  # then contrasts that differ between units are not conditions of their own
-        over = [dim for dim in over if dim in ("condition", "trial")]
-    dims = [dim for dim in array.dims if dim not in over]
-    by = [name for name in by if name not in dims]
-    on_rows = [str(name) for name, coord in coords.items() if coord.dims and set(coord.dims) <= set(over)]
-    for name in by:
-        if name not in on_rows or name in names:
-            raise InputError(f"by: '{name}' is no label of the conditions; {suggest(name, on_rows)}")
-    shape = tuple(array.sizes[dim] for dim in dims)
-    sizes = {dim: array.sizes[dim] for dim in (*dims, *over)}
-    n_units = math.prod(shape)
+    check_memory("data", "the responses", _BYTES_PER_RESPONSE * signal.size, "select or average part of them")
+    # A label that had to make way for one of the format's own names gets its name back.
+    called = {str(name): c.attrs.get("name_in_source", str(name)) for name, c in signal.coords.items()}
+    labels = [
+        name
+        for name in called
+        if set(signal[name].dims) & set(rows.over) and name not in (*CONTRASTS, *BOOKKEEPING)
+    ]
+    split = _split_labels(by, labels, called, rows)
 
-    def grid(variable: xr.Variable) -> np.ndarray:
-        """(unit, row), or (1, row) where all units share it."""
-        if set(variable.dims) <= set(over):
-            return variable.set_dims({dim: sizes[dim] for dim in over}).transpose(*over).values.reshape(1, -1)
-        return variable.set_dims(sizes).transpose(*sizes).values.reshape(n_units, -1)
+    eyes = np.stack(np.broadcast_arrays(*(rows.of(name).astype(float) for name in names)))
+    weight = rows.of("n_trials") if "n_trials" in signal.coords else np.ones((1, 1))
+    if weight.dtype.kind not in "biuf" or ((weight < 0) | np.isinf(weight)).any():
+        raise InputError("data: n_trials must be finite numbers, and not negative")
+    condition, levels = _number_conditions(np.nan_to_num(eyes).reshape(len(names), -1))
+    listed = np.isfinite(eyes).all(axis=0) & (rows.of("recorded") if "recorded" in signal.coords else True)
+    listed = np.broadcast_to(listed, rows.shape)
 
-    try:
-        eyes = np.stack(np.broadcast_arrays(*(grid(coords[name]).astype(float) for name in names)))
-        weight = grid(coords["n_trials"]).astype(float) if "n_trials" in coords else np.ones((1, 1))
-    except (TypeError, ValueError):
-        raise InputError("data: contrasts and n_trials must be numbers") from None
-    if not (eyes >= 0).all():
-        raise InputError("data: a contrast is negative or missing")
-    if ((weight < 0) | np.isinf(weight)).any():
-        raise InputError("data: n_trials must be finite and not negative")
-    marked = any(coords[name].attrs.get("units") in ("%", "percent") for name in names)
-    divisor = contrast_divisor(eyes.ravel(), contrast_unit, marked, lambda _: "data")
-    notes = ["contrast is in percent: divided by 100"] if divisor != 1 else []
-    response = grid(array.variable).astype(float).reshape(n_units, -1)
+    def flat(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, rows.shape)[listed]
 
-    condition, levels = _number_conditions(eyes.reshape(len(names), -1) / divisor)
-    condition = condition.reshape(eyes.shape[1:])
-    group, by_coords = _number_groups({name: grid(coords[name])[0] for name in by}, response.shape[1])
-    cell = group * len(levels) + condition[0]
-    if (n_cells := np.unique(cell).size) < cell.size:
-        labels = [name for name in on_rows if name not in (*over, *by, *CONTRAST_COLUMNS, "n_trials")]
-        notes += _pooling_note([n for n in labels if _distinct_pairs(cell, grid(coords[n])[0]) > n_cells])
-    by_shape = tuple(len(values) for values in by_coords.values())
-    unit = np.arange(n_units)[:, None] * math.prod(by_shape) + group
-    kept = array.coords.to_dataset().drop_dims(
-        [dim for dim in over if any(dim in c.dims for c in coords.values())]
-    )
-    rows = (np.ravel(a) for a in np.broadcast_arrays(unit, condition, response, weight))
-    return _gather(
-        *rows,
-        levels=levels,
-        dims=(*dims, *by),
-        shape=(*shape, *by_shape),
-        coords=(kept.assign_coords(by_coords) if by else kept).compute().coords,
-        units=str(array.attrs.get("units", "")),
-        notes=notes,
-    )
-
-
-def _from_table(table: pd.DataFrame, by: list[str]) -> Responses:
-    names = [name for name in CONTRAST_COLUMNS if name in table]
-    labels = [name for name in table if name not in ("unit", "response", "n_trials", *names)]
-    keys = {header_key(name): name for name in labels}
-    for name in by:
-        if header_key(name) not in keys:
-            hint = suggest(name, labels) if labels else "it has no labels"
-            raise InputError(f"by: the table has no label '{name}'; {hint}")
-    by = list(dict.fromkeys(keys[header_key(name)] for name in by))
-    named, distinct = pd.factorize(table["unit"].to_numpy())
-    # A label with one value for each unit is carried along, and splits nothing.
-    constant = [name for name in labels if _distinct_pairs(named, table[name].to_numpy()) == len(distinct)]
-    by = [name for name in by if name not in constant]
-    unit, coords = _number_groups({name: table[name].to_numpy() for name in ("unit", *by)}, len(table))
-    shape = tuple(len(values) for values in coords.values())
-    first_rows = np.unique(named, return_index=True)[1]
-    carried = {name: ("unit", _plain(table[name].to_numpy()[first_rows])) for name in constant}
-    pooled = [name for name in labels if name not in (*constant, *by)]
-    condition, levels = _number_conditions(table[names].to_numpy(float).T)
+    unit, condition = flat(np.arange(rows.shape[0])[:, None]), flat(condition.reshape(eyes.shape[1:]))
+    is_blank = levels.max(axis=1)[condition] == 0
+    row, group, groups = _number_groups({called[name]: flat(rows.of(name)) for name in split}, is_blank)
+    by_shape = tuple(len(values) for values in groups.values())
+    unit, condition = unit[row] * math.prod(by_shape) + group, condition[row]
     cell = unit * len(levels) + condition
-    n_cells = np.unique(cell).size if pooled else 0
-    pooled = [name for name in pooled if _distinct_pairs(cell, table[name].to_numpy()) > n_cells]
-    weight = table["n_trials"].to_numpy(float) if "n_trials" in table else np.ones(len(table))
+    others = [name for name in labels if name not in (*split, *rows.over) and not counts_trials(called[name])]
+    if pooled := [called[name] for name in others if _pools(cell, flat(rows.of(name))[row])]:
+        notes = [*notes, f"pooled over {', '.join(pooled)}; the by option fits a label's values separately"]
+
+    kept = without(signal, tuple(rows.over), np.empty([signal.sizes[dim] for dim in rows.others]))
+    kept = kept.rename(
+        {
+            name: own
+            for name, own in called.items()
+            if name in kept.coords and own not in (*kept.coords, *kept.dims)
+        }
+    )
     return _gather(
         unit,
         condition,
-        table["response"].to_numpy(float),
-        weight,
+        flat(rows.of(None)).astype(float)[row],
+        flat(weight).astype(float)[row],
         levels=levels,
-        dims=("unit", *by),
-        shape=shape,
-        coords=xr.Coordinates({**coords, **carried}),
-        units="",
-        notes=[*table.attrs["notes"], *_pooling_note(pooled)],
+        dims=(*rows.others, *groups),
+        shape=(*kept.shape, *by_shape),
+        coords=kept.coords.to_dataset().assign_coords(groups).compute().coords,
+        units=str(signal.attrs.get("units", "")),
+        notes=notes,
+        eye_is_label=comment == FROM_EYE_LABEL,
     )
+
+
+def _split_labels(by: list[str], labels: list[str], called: Mapping[str, str], rows: Rows) -> list[str]:
+    """Those of `by` that differ between a unit's rows. One that does not splits nothing."""
+    split = []
+    for name in by:
+        found = [label for label in called if header_key(called[label]) == header_key(name)]
+        found.sort(
+            key=lambda label: label == called[label]
+        )  # the source's own `condition` before the format's
+        if name in rows.others or (found and not set(rows.data[found[0]].dims) & set(rows.over)):
+            continue
+        if not found or found[0] not in labels:
+            known = [called[label] for label in labels if label not in rows.over]
+            raise InputError(
+                f"by: the data have no label '{name}'; {suggest(name, known) if known else 'they have none'}"
+            )
+        split.append(found[0])
+    return list(dict.fromkeys(split))
+
+
+def _pools(cell: np.ndarray, label: np.ndarray) -> bool:
+    return splits(codes(cell), codes(label))
 
 
 def _plain(values: np.ndarray) -> np.ndarray:
@@ -304,31 +259,33 @@ def _plain(values: np.ndarray) -> np.ndarray:
     return np.where(pd.isna(values), "", values).astype(str) if values.dtype == object else values
 
 
-def _pooling_note(labels: list[str]) -> list[str]:
-    if labels := [label for label in labels if not header_key(label).startswith(("trial", "rep"))]:
-        return [f"pooled over {', '.join(labels)}; the by option fits a label's values separately"]
-    return []
+def _number_groups(labels: Mapping[str, np.ndarray], is_blank: np.ndarray) -> tuple[Any, Any, dict[str, Any]]:
+    """The rows to use, their places in the grid of all labels, and the labels' values as they first appear.
 
-
-def _distinct_pairs(numbers: np.ndarray, labels: np.ndarray) -> int:
-    codes, values = pd.factorize(labels, use_na_sentinel=False)
-    return len(pd.unique(numbers * len(values) + codes))
-
-
-def _number_groups(labels: Mapping[str, np.ndarray], n_rows: int) -> tuple[np.ndarray, dict[str, Any]]:
-    """Each row's place in the grid of all labels, whose values keep the order in which they first appear."""
-    group, coords = np.zeros(n_rows, np.intp), {}
+    A blank that has no value of a label, such as no eye, is used again for each of its values.
+    """
+    if not labels:
+        return slice(None), 0, {}
+    row, group, values_of = np.arange(is_blank.size), np.zeros(is_blank.size, np.intp), {}
     for name, column in labels.items():
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        group, coords[name] = group * len(values) + codes, _plain(np.asarray(values))
-    return group, coords
+        place, values = pd.factorize(column[row], use_na_sentinel=False)
+        is_none = np.array([eye_named(value) == "none" for value in values])
+        shared = is_none & (np.bincount(place, ~is_blank[row], len(values)) == 0)
+        shared &= not shared.all()
+        n_values = int((~shared).sum())
+        copies = np.where(shared[place], n_values, 1)
+        own = np.where(shared[place], 0, (np.cumsum(~shared) - 1)[place]).repeat(copies)
+        own += np.arange(copies.sum()) - (copies.cumsum() - copies).repeat(copies)
+        row, group = row.repeat(copies), group.repeat(copies) * n_values + own
+        values_of[name] = _plain(np.asarray(values)[~shared])
+    return row, group, values_of
 
 
 def _number_conditions(eyes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's condition, and the conditions' contrasts (condition, eye) in rising order."""
     eyes = eyes.round(12)  # so that 22 / 100 and 0.22 are one contrast
-    codes, pairs = pd.factorize(eyes[0] + 1j * eyes[-1], sort=True)
-    return codes, np.stack([pairs.real, pairs.imag][: len(eyes)], axis=1)
+    numbers, pairs = pd.factorize(eyes[0] + 1j * eyes[-1], sort=True)
+    return numbers, np.stack([pairs.real, pairs.imag][: len(eyes)], axis=1)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a unit whose sums overflow is flagged by the fit
@@ -344,6 +301,7 @@ def _gather(
     coords: xr.Coordinates,
     units: str,
     notes: list[str],
+    eye_is_label: bool,
 ) -> Responses:
     """Average rows by unit and condition, and pad every unit to the same number of points."""
     n_units, n_levels = math.prod(shape), len(levels)
@@ -399,4 +357,5 @@ def _gather(
         trials=trials,
         units=units,
         notes=tuple(notes),
+        eye_is_label=eye_is_label,
     )

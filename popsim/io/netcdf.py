@@ -48,7 +48,7 @@ def opened(path: str | PathLike[str]) -> Iterator[xr.Dataset]:
     with library_file(path) as file:
         # xarray would read only what lies outside the groups.
         if file.groups and "nwb_version" in file.ncattrs():
-            raise InputError(f"{path}: is an NWB file, which popsim does not read; open it with pynwb")
+            raise InputError(f"{path}: is an NWB file; open it with popsim.read_recording")
         if file.groups:
             raise InputError(
                 f"{path}: holds groups ({', '.join(list(file.groups)[:5])}), and popsim reads only files "

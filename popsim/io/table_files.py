@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import gzip
 import io
 import os
 import re
@@ -19,6 +20,7 @@ import pandas as pd
 
 from popsim._core.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, check_memory
 from popsim.errors import InputError, reason, suggest
+from popsim.io.paths import unreadable
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN_ROWS = 200
@@ -49,6 +51,7 @@ class Grid:
     where: str
     separator: str | None = None
     notes: tuple[str, ...] = ()
+    typed: bool = False  # whether numbers and text come apart already, as in a DataFrame
 
 
 def _read_bytes(path: Path, count: int | None = None) -> bytes:
@@ -57,21 +60,39 @@ def _read_bytes(path: Path, count: int | None = None) -> bytes:
             if count is not None:
                 return file.read(count)
             _check_bytes(path, os.fstat(file.fileno()).st_size)
-            # A pipe does not tell its size.
-            data = bytearray()
-            while block := file.read(2**24):
-                data += block
-                _check_bytes(path, len(data))
-            return bytes(data)
+            data = _all_of(path, file)
+        if data.startswith(b"\x1f\x8b"):
+            with unreadable(path, "gzip"), gzip.open(io.BytesIO(data)) as unpacked:
+                return _all_of(path, unpacked)
+        return data
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {reason(error)}") from None
 
 
+def _all_of(path: Path, file: io.BufferedIOBase) -> bytes:
+    """Neither a pipe nor a packed file tells its size."""
+    data = bytearray()
+    while block := file.read(2**24):
+        data += block
+        _check_bytes(path, len(data))
+    return bytes(data)
+
+
+def first_bytes(path: Path) -> bytes:
+    """Enough to tell a file's format. Peeking at a pipe would use them up, so it gives none."""
+    return _read_bytes(path, 16) if path.is_file() else b""
+
+
 def is_netcdf(path: Path) -> bool:
-    # Peeking at a pipe would use up its first bytes.
-    return path.is_file() and _read_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    return first_bytes(path)[:4] in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+def frame_grid(frame: pd.DataFrame, where: str, *, typed: bool = True) -> Grid:
+    cells = frame.set_axis(range(frame.shape[1]), axis=1)
+    cells = cells.reset_index(drop=True) if cells.index.nlevels > 1 else cells
+    return Grid(list(frame.columns), cells, where, typed=typed)
 
 
 def _check_bytes(path: Path, n_bytes: int, unpacked: bool = False) -> None:
@@ -183,7 +204,21 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
     cells.index, cells.columns = cells.index + first + 1, range(width)
     if len(cells) < len(body) - (body[-1:] == [""]):
         _check_quoted_lines(path, cells, separator, named)
+    if _has_row_names(header, cells, body, separator):
+        header = ["", *header]
     return Grid(header, cells, str(path), separator, notes)
+
+
+def _has_row_names(header: Sequence[str], cells: pd.DataFrame, body: Sequence[str], separator: str) -> bool:
+    """R's write.table starts each row with a name of its own, which has no header."""
+    rows = cells[cells[0].fillna("") != ""]
+    if rows.empty or cells.shape[1] <= len(header) or not rows[0].is_unique or not header[-1].strip():
+        return False
+    if (rows[len(header)].fillna("") == "").any():
+        return False
+    # Among commas, an extra cell in every row could also be the decimals of a number.
+    quoted = all(line.startswith('"') for line in body if line.strip())
+    return quoted or separator != "," or rows[0].tolist() == [str(row + 1) for row in range(len(rows))]
 
 
 def _record(lines: Sequence[str], separator: str) -> tuple[list[str], int]:
@@ -260,7 +295,7 @@ def _read_workbook(path: Path, raw: bytes, score: HeaderScore, sheet: str | None
         raise InputError(f"{path}: is empty")
     best = max(points for points, _ in headers.values())
     tables = [name for name, (points, _) in headers.items() if points >= min(best, 3)]
-    if len(tables) > 1 and best >= 3:
+    if len(tables) > 1 and best >= 1:
         raise InputError(
             f"{path}: the sheets {', '.join(tables)} each hold a table; choose with the sheet option"
         )

@@ -82,6 +82,15 @@ def parse_columns(
     return parsed
 
 
+def share_of_numbers(column: pd.Series) -> float:
+    """The share of numbers among the distinct cells that are not missing; 0 if there are none."""
+    if pd.api.types.is_numeric_dtype(column):
+        return float(column.dtype != bool and column.notna().any())
+    readings = [_read_cell(cell) for cell in pd.unique(column.to_numpy(object))[:10_000]]
+    filled = [each is not None for each in readings if each is None or not np.isnan(each[:2]).all()]
+    return float(np.mean(filled)) if filled else 0.0
+
+
 def _marks_shown(both: np.ndarray) -> set[str]:
     point, comma = ~np.isnan(both)
     return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}

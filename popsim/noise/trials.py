@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.arguments import equal_step
 from popsim._core.limits import check_memory
 from popsim._core.schema import FieldError, Table
 from popsim._core.threads import thread_count
@@ -161,9 +162,5 @@ def _stored_tables(result: xr.Dataset) -> dict[str, Any]:
 
 def _step_ms(result: xr.Dataset, recorded_ms: float) -> float:
     """The width of a bin, which is no longer the recorded one if the result was coarsened."""
-    if result.sizes.get("time", 0) < 2:
-        return recorded_ms
-    steps_ms = np.diff(result["time"].values)
-    if steps_ms.min() <= 0 or np.ptp(steps_ms) > 1e-5 * steps_ms[0]:
-        raise InputError("result: time must rise in equal steps")
-    return recorded_ms if abs(steps_ms[0] / recorded_ms - 1) < 1e-5 else float(steps_ms[0])
+    step_ms = equal_step("result", result["time"].values) if "time" in result.dims else None
+    return recorded_ms if step_ms is None or abs(step_ms / recorded_ms - 1) < 1e-5 else step_ms

@@ -1,8 +1,11 @@
-"""Figures. Each function returns a Matplotlib figure."""
+"""Figures. Those that take an axis, `ax`, return it, and the others return a Matplotlib figure."""
 
 from popsim.plots.comparison import plot_comparison
 from popsim.plots.fits import plot_fits
+from popsim.plots.laminar import plot_csd, plot_laminar
+from popsim.plots.movie import save_movie
 from popsim.plots.report import save_report
+from popsim.plots.responses import plot_psth, plot_raster, plot_tuning_curve
 from popsim.plots.style import LAYER_COLOURS, PALETTE, new_figure, save_figure
 from popsim.plots.summary import plot_summary
 from popsim.plots.tuning import plot_tuning
@@ -12,9 +15,15 @@ __all__ = [
     "PALETTE",
     "new_figure",
     "plot_comparison",
+    "plot_csd",
     "plot_fits",
+    "plot_laminar",
+    "plot_psth",
+    "plot_raster",
     "plot_summary",
     "plot_tuning",
+    "plot_tuning_curve",
     "save_figure",
+    "save_movie",
     "save_report",
 ]

@@ -15,7 +15,7 @@ from popsim.fitting import predict, read_responses
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.problem import pose
 from popsim.fitting.responses import Data, Reading, Responses
-from popsim.plots.style import BLACK, BLUE, VERMILION, new_figure, with_units
+from popsim.plots.style import BLACK, BLUE, VERMILION, contrast_axis, new_figure, with_units
 
 __all__ = ["plot_fits"]
 
@@ -142,15 +142,7 @@ def _points(axes: Axes, data: Responses, unit: int, x: np.ndarray, points: np.nd
 
 
 def _dress(axes: Axes, one: xr.Dataset, dims: list[Any], smallest: float, top: float) -> None:
-    # Logarithmic, but linear under the lowest contrast so that the blank has a place.
-    axes.set_xscale("symlog", linthresh=smallest, linscale=0.3)
-    ticks = [
-        0,
-        *(tick for tick in (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1) if 0.6 * smallest <= tick <= 1.2 * top),
-    ]
-    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.set_xticks([], minor=True)
-    axes.set_xlim(-0.2 * smallest, 1.25 * top)
+    contrast_axis(axes, smallest, top)
     axes.spines[["top", "right"]].set_visible(False)
     label = ", ".join(f"{dim} {one[dim].item()}" for dim in dims if dim in one.coords)
     quality = "" if np.isnan(one["r2"]) else f"R\u00b2 {one['r2'].item():.2f}"

@@ -1,14 +1,11 @@
 """A comparison as one HTML file that needs nothing else to open."""
 
 import json
-from base64 import b64encode
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from html import escape
-from io import BytesIO
 from itertools import product
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -30,56 +27,26 @@ from popsim.comparison.table import (
     radius_text,
 )
 from popsim.errors import InputError
-from popsim.io.atomic import atomic_path, check_writable
+from popsim.plots import html, overview_report
 from popsim.plots.comparison import Part, plot_comparison
 
-_LONGEST_LIST = 50
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 70rem;
-  margin: 2rem auto; padding: 0 1rem; }
-h1 { margin-bottom: 0; overflow-wrap: anywhere; }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc; }
-p, ul { max-width: 50rem; }
-img { max-width: 100%; }
-.wide { overflow-x: auto; margin: 1rem 0; }
-table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.25rem 0.5rem; text-align: left; vertical-align: top; border-bottom: 1px solid #e2e2e2; }
-thead th { border-bottom: 2px solid #888; vertical-align: bottom; }
-tbody th { font-weight: normal; }
-small { color: #555; white-space: nowrap; }
-td small { display: block; }
-pre { background: #f5f5f5; padding: 1rem; font-size: 0.8rem; white-space: pre-wrap; overflow-wrap: anywhere; }
-"""
-# Should any markup ever slip past the escaping, the browser will still run and fetch nothing.
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
-
-def save_report(
-    comparison: xr.Dataset, path: str | PathLike[str], title: str = "Population and single cells"
-) -> Path:
-    """Write what `compare` returned, merged with that of `estimate_power` or not, as one offline page."""
+def save_report(comparison: xr.Dataset, path: str | PathLike[str], title: str | None = None) -> Path:
+    """Write what `analyze` or `compare` returned, with `estimate_power`'s or not, as one offline page."""
+    if isinstance(comparison, xr.Dataset) and comparison.attrs.get("content") == "analysis":
+        return html.save_page(path, title or "Analysis of a recording", overview_report.sections(comparison))
     if not isinstance(comparison, xr.Dataset) or "estimate" not in comparison:
-        raise InputError("comparison: must be the Dataset that popsim.compare returns")
-    target = check_writable(path)
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style>"
-    )
-    body = "\n".join([_tag("h1", title), *_sections(up_to_date(comparison))])
-    page = f'<!DOCTYPE html>\n<html lang="en">\n<head>{head}</head>\n<body>\n{body}\n</body>\n</html>\n'
-    with atomic_path(target) as partial:
-        partial.write_text(page, encoding="utf-8", errors="replace")
-    return target
+        raise InputError("comparison: must be the Dataset that popsim.compare or popsim.analyze returns")
+    return html.save_page(path, title or "Population and single cells", _sections(up_to_date(comparison)))
 
 
 def _sections(comparison: xr.Dataset) -> Iterator[str]:
     attrs = comparison.attrs
-    yield _tag("small", f"popsim {attrs['popsim_version']}, seed {attrs['seed']}")
-    yield _tag("h2", "What was found")
-    yield from (_tag("p", paragraph) for paragraph in findings(comparison))
+    yield html.tag("small", f"popsim {attrs['popsim_version']}, seed {attrs['seed']}")
+    yield html.tag("h2", "What was found")
+    yield from (html.tag("p", paragraph) for paragraph in findings(comparison))
     yield from _levels(comparison)
-    yield _tag("h2", "By layer")
+    yield html.tag("h2", "By layer")
     yield _figure(comparison, "measures", "Each measure by level and layer")
     if is_split(comparison) and set(UNPOOLED) <= set(comparison["level"].values):
         yield from _parts(comparison)
@@ -89,15 +56,15 @@ def _sections(comparison: xr.Dataset) -> Iterator[str]:
         yield from _pooling(comparison)
     if "power" in comparison:
         yield from _power(comparison)
-    yield _tag("h2", "Spec")
-    yield _tag("pre", _spec_text(json.loads(attrs["spec"])))
+    yield html.tag("h2", "Spec")
+    yield html.spec(json.loads(attrs["spec"]))
 
 
 def _levels(comparison: xr.Dataset) -> Iterator[str]:
     attrs, (start_ms, end_ms) = comparison.attrs, comparison.attrs["window_ms"]
-    yield _tag("h2", "The levels side by side")
+    yield html.tag("h2", "The levels side by side")
     model = f" The model is {attrs['cell_model']}." if "cell_model" in attrs else ""
-    yield _tag(
+    yield html.tag(
         "p",
         f"Responses are free of noise and, except for latencies, averaged from {start_ms:g} to {end_ms:g} "
         "ms. Each entry is the mean over a level's members (units, contacts or pixels) in all layers. Under "
@@ -112,15 +79,15 @@ def _levels(comparison: xr.Dataset) -> Iterator[str]:
     if "best_rule" in comparison:
         rows.append(("best binocular rule", [escape(best_rule(comparison, level)) for level in levels]))
     counts = [NOTHING if level == "typical" else str(_n_recorded(comparison, level)) for level in levels]
-    yield _table([LEVELS[level] for level in levels], [*rows, ("members", counts)])
-    yield _tag("p", f"{MARKS}. A spread differs if its SD is under half or over 1.5 times the units'.")
-    yield "<ul>" + "".join(_tag("li", note) for note in attrs["notes"].splitlines()) + "</ul>"
+    yield html.table([LEVELS[level] for level in levels], [*rows, ("members", counts)])
+    yield html.tag("p", f"{MARKS}. A spread differs if its SD is under half or over 1.5 times the units'.")
+    yield html.bullets(attrs["notes"].splitlines())
     yield _figure(comparison, "curves", "The responses of each level, scaled to their peaks")
 
 
 def _parts(comparison: xr.Dataset) -> Iterator[str]:
-    yield _tag("h2", "Where the differences come from")
-    yield _tag(
+    yield html.tag("h2", "Where the differences come from")
+    yield html.tag(
         "p",
         "Sites pool spikes, so they are set against the units' spikes. Pixels pool the membrane potential, "
         "so their difference from the units' spikes is the sum of two parts: potential against spikes in the "
@@ -139,13 +106,13 @@ def _parts(comparison: xr.Dataset) -> Iterator[str]:
             escape(cause_text(pixels)),
         ]
         rows.append((label_of(each), cells))
-    yield _table(
+    yield html.table(
         ["sites - spikes", "its cause", "potential - spikes", "pixels - potential", "its cause"], rows
     )
 
 
 def _ablations(comparison: xr.Dataset) -> Iterator[str]:
-    yield _tag("h2", "Ablations")
+    yield html.tag("h2", "Ablations")
     rule = (
         "A source is named as the cause only if every source was tried, it removes 67% to 133%, no other "
         "does about as well, the gap closes because the pooled signal changes, and removing all sources at "
@@ -153,7 +120,7 @@ def _ablations(comparison: xr.Dataset) -> Iterator[str]:
         if "cause" in comparison
         else "These data do not show how each ablation changed the single units, so no cause is named."
     )
-    yield _tag(
+    yield html.tag(
         "p",
         "The experiment was rerun without each source in the figure. At 100% the difference is gone; above "
         "that it has changed sign, and below 0 it has grown. Sources interact, so their shares need not add "
@@ -163,21 +130,21 @@ def _ablations(comparison: xr.Dataset) -> Iterator[str]:
 
 
 def _pooling(comparison: xr.Dataset) -> Iterator[str]:
-    yield _tag("h2", "How wide can a pool be?")
-    yield _tag(
+    yield html.tag("h2", "How wide can a pool be?")
+    yield html.tag(
         "p",
         "Spikes were pooled under a Gaussian of growing radius (its sigma) around a sample of the single "
         "units. The pools are cell-like until their mean or their SD has moved by half of those units' SD.",
     )
     rows = [(label_of(each), [escape(radius_text(each))]) for each in each_measure(comparison)]
-    yield _table(["cell-like up to a radius of"], rows)
+    yield html.table(["cell-like up to a radius of"], rows)
     yield _figure(comparison, "pooling", "Each measure against the radius of the pool")
 
 
 def _power(comparison: xr.Dataset) -> Iterator[str]:
-    yield _tag("h2", "Would my experiment find it?")
+    yield html.tag("h2", "Would my experiment find it?")
     n_experiments = comparison.attrs.get("n_experiments")  # lost when two Datasets are merged
-    yield _tag(
+    yield html.tag(
         "p",
         f"A single-unit experiment was repeated {f'{n_experiments} times ' if n_experiments else ''}under "
         "trial noise. Where noise biases a measure, its intervals miss the truth, and layers can seem to "
@@ -196,7 +163,7 @@ def _power(comparison: xr.Dataset) -> Iterator[str]:
             "It is not the mean in the figures above, which come from other units or other settings; the "
             'columns "above" repeat that mean.'
         )
-    yield _tag(
+    yield html.tag(
         "p",
         "The truth is the noise-free mean of the units that the experiments drew from "
         f"({', '.join(f'{count:.0f} {layer}' for layer, count in pools.items())}). {units} "
@@ -211,20 +178,7 @@ def _power(comparison: xr.Dataset) -> Iterator[str]:
             count = _n_measured(largest.sel(where)) if name == "bias" else ""
             cells.append(number(columns[name].sel(where), each) + count)
         rows.append((label_of(each), cells))
-    yield _table([f"{name}, {layer}" for name, layer in product(columns, pools.index)], rows)
-
-
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name}>"
-
-
-def _table(columns: Iterable[str], rows: Sequence[tuple[str, Iterable[str]]]) -> str:
-    """The cells are markup; the headings are text."""
-    head = "".join(_tag("th", column) for column in ("", *columns))
-    body = "\n".join(
-        f"<tr>{_tag('th', name)}{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>" for name, cells in rows
-    )
-    return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table></div>'
+    yield html.table([f"{name}, {layer}" for name, layer in product(columns, pools.index)], rows)
 
 
 def _estimate(cell: xr.Dataset) -> str:
@@ -236,8 +190,8 @@ def _estimate(cell: xr.Dataset) -> str:
         details.append(
             f"SD {sd}" + (f", n {count}" if count < _n_recorded(cell, cell["level"].item()) else "")
         )
-    head = _tag("strong" if cell["differs"] else "span", mean) + marks(cell)
-    return head + "".join(_tag("small", detail) for detail in details)
+    head = html.tag("strong" if cell["differs"] else "span", mean) + marks(cell)
+    return head + "".join(html.tag("small", detail) for detail in details)
 
 
 def _n_recorded(comparison: xr.Dataset, level: str) -> int:
@@ -246,48 +200,15 @@ def _n_recorded(comparison: xr.Dataset, level: str) -> int:
 
 def _n_measured(cell: xr.Dataset) -> str:
     if "n_measured" in cell and (count := round(cell["n_measured"].item(), 1)) < cell["n_units"]:
-        return _tag("small", f"n {count:g}")
+        return html.tag("small", f"n {count:g}")
     return ""
 
 
 def _gap(cell: xr.Dataset, prefix: str = "") -> str:
-    return _tag(
+    return html.tag(
         "strong" if cell[f"{prefix}differs"] else "span", number(cell[f"{prefix}difference"], cell, "+")
     )
 
 
 def _figure(comparison: xr.Dataset, part: Part, description: str) -> str:
-    figure, image = plot_comparison(comparison, part), BytesIO()
-    figure.savefig(image, format="png", dpi=130)
-    source = f"data:image/png;base64,{b64encode(image.getvalue()).decode()}"
-    return f'<img alt="{escape(description)}" width="{93 * figure.get_figwidth():.0f}" src="{source}">'
-
-
-def _spec_text(tables: dict[str, Any]) -> str:
-    """The spec laid out as TOML, with long arrays left out."""
-    ordered = {name: tables[name] for name in ("stimulus", "population", "record") if name in tables} | tables
-    return "\n".join(_toml_lines(ordered, ())).strip()
-
-
-def _toml_lines(table: dict[str, Any], path: tuple[str, ...]) -> Iterator[str]:
-    nested = {}
-    for key, value in table.items():
-        first = value[0] if isinstance(value, list) and value else value
-        if isinstance(first, dict) and "distribution" not in first:
-            nested[key] = value
-        else:
-            yield f"{key} = {_toml_value(value)}"
-    for key, value in nested.items():
-        name = ".".join((*path, key))
-        for each in value if isinstance(value, list) else [value] if value else []:
-            yield f"\n[[{name}]]" if isinstance(value, list) else f"\n[{name}]"
-            yield from _toml_lines(each, (*path, key))
-
-
-def _toml_value(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml_value(each)}" for key, each in value.items()) + " }"
-    text = json.dumps(value, ensure_ascii=False)
-    if isinstance(value, list) and text.count(",") >= _LONGEST_LIST:
-        return f'"{text.count(",") + 1:,} numbers, which the spec attribute of the dataset holds"'
-    return text
+    return html.figure(plot_comparison(comparison, part), description)

@@ -54,6 +54,18 @@ def in_octaves(axes: Axes, levels: Sequence[float] | NDArray) -> None:
     axes.minorticks_off()
 
 
+def contrast_axis(axes: Axes, smallest: float, top: float) -> None:
+    """Logarithmic, but linear under the `smallest` contrast so that the blank has a place."""
+    axes.set_xscale("symlog", linthresh=smallest, linscale=0.3)
+    ticks = [
+        0,
+        *(tick for tick in (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1) if 0.6 * smallest <= tick <= 1.2 * top),
+    ]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xticks([], minor=True)
+    axes.set_xlim(-0.2 * smallest, 1.25 * top)
+
+
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> Path:
     """Write a figure atomically, in the format that the file's suffix names."""
     with atomic_path(path) as partial:

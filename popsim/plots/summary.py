@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import xarray as xr
@@ -11,8 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from popsim.errors import InputError
+from popsim.plots.choosing import TIME_LABEL, as_text, signal_label, value_text, varied_labels
+from popsim.plots.laminar import draw_depth_map
 from popsim.plots.maps import draw_maps
-from popsim.plots.style import BLACK, LAYER_COLOURS, SKY, new_figure, with_units
+from popsim.plots.responses import plot_raster
+from popsim.plots.style import BLACK, LAYER_COLOURS, PALETTE, SKY, new_figure
+from popsim.recordings.channels import by_depth, channel_dim, channel_label
+from popsim.recordings.conditions import trial_mean
+from popsim.recordings.read import Source, read_recording
 
 _Panel = Callable[[Axes, xr.Dataset], None]
 
@@ -21,26 +28,44 @@ _MOST_SETTINGS = 5  # that a title or a tick can spell out
 _MOST_LABELS = 12
 _MOST_TRIALS = 50
 _LINE_LENGTH = 44
-_TIME_LABEL = "time from stimulus onset (ms)"
+_TRACED = (
+    "mua",
+    "rate",
+    "spike_count",
+    "potential",
+    "current",
+    "lfp",
+    "csd",
+    "response",
+    "mua_trials",
+    "lfp_trials",
+    "vsdi",
+    "vsdi_trials",
+)
 
 
-def plot_summary(result: xr.Dataset, population: xr.Dataset | None = None) -> Figure:
+def plot_summary(result: Source, population: xr.Dataset | None = None) -> Figure:
     """Time courses by layer, responses across conditions, trials and frames, as far as they were recorded.
 
-    With the `population`, its maps are drawn too. Select from the result first to see other conditions.
+    `result` is anything that `read_recording` opens. With the `population`, its maps are drawn too.
+    Select from the result first to see other conditions.
     """
     if not isinstance(result, xr.Dataset):
-        raise InputError(f"result: must be a Dataset, as simulate returns, not a {type(result).__name__}")
+        result = read_recording(result)
     if population is not None and "size_mm" not in getattr(population, "attrs", {}):
         raise InputError("population: must be the Dataset that make_population returns")
+    if "has_bin" in result.coords and result["has_bin"].ndim == 1:
+        result = result.isel(time=result["has_bin"].values)
     if "condition" not in result.dims:
         result = _as_one_condition(result)
     traces = _traces(result)
-    if "time" not in traces.dims:
-        raise InputError("result: has no time dimension; plot it before averaging over time")
+    if "time" not in traces.indexes:
+        raise InputError(
+            "result: has no time dimension; plot it before averaging over time, or use plot_tuning_curve"
+        )
     if extra := [dim for dim in traces.dims if dim not in ("condition", "trace", "time")]:
         raise InputError(f"result: has an extra dimension; choose one value, as result.isel({extra[0]}=0)")
-    strongest = int(abs(traces).mean(["trace", "time"]).argmax("condition"))
+    strongest = int(abs(traces).mean(["trace", "time"]).fillna(0).argmax("condition"))
     rows: list[Callable[[SubFigure], None]] = []
     if population is not None:
         rows.append(partial(_population_row, population))
@@ -68,41 +93,30 @@ def _as_one_condition(result: xr.Dataset) -> xr.Dataset:
 
 def _traces(result: xr.Dataset) -> xr.DataArray:
     """One signal as (condition, trace, time): a trace per layer, or else the centre pixel."""
-    for name in ("mua", "rate", "spike_count", "potential", "current", "lfp", "csd"):
-        if name in result:
-            signal, layer = result[name], "site_layer" if "site" in result[name].dims else "layer"
-            if not {"site", "unit"} & set(signal.dims):
-                raise InputError(f"result: {name} has no unit or site dimension; select with a list, as [0]")
-            signal = signal.mean("trial", keep_attrs=True) if "trial" in signal.dims else signal
-            return signal.groupby(layer).mean(keep_attrs=True).rename({layer: "trace"})
-    if "vsdi" not in result:
+    if (name := next((name for name in _TRACED if name in result), None)) is None:
         raise InputError("result: holds no recorded signal")
-    return result.vsdi.sel(x=0, y=0, method="nearest", drop=True).expand_dims(trace=["centre"])
+    signal = trial_mean(result[name])[0]
+    if name.startswith("vsdi"):
+        return _centre(signal).expand_dims(trace=["centre"])
+    if (dim := channel_dim(signal)) is None:
+        raise InputError(f"result: {name} has no unit or site dimension; select with a list, as [0]")
+    if any(label.ndim > 1 for key, label in signal.coords.items() if key in ("layer", "site_layer")):
+        raise InputError("result: has an extra dimension; choose one value, as result.isel(run=0)")
+    layer = channel_label(signal, "layer")
+    layer = np.full(signal.sizes[dim], "mean") if layer is None else layer.astype(str)
+    return signal.assign_coords(trace=(dim, layer)).groupby("trace").mean(keep_attrs=True)
 
 
-def _label(signal: xr.DataArray) -> str:
-    name = signal.attrs.get("long_name", str(signal.name)).split(",")[0].split(":")[0]
-    return with_units(name, signal.attrs.get("units"))
+def _centre(frames: xr.DataArray) -> xr.DataArray:
+    if {"x", "y"} <= set(frames.coords) and all(
+        frames[axis].min() <= 0 <= frames[axis].max() for axis in "xy"
+    ):
+        return frames.sel(x=0, y=0, method="nearest", drop=True)
+    return frames.isel({axis: frames.sizes[axis] // 2 for axis in "xy"}, drop=True)
 
 
 def _settings(signal: xr.DataArray, names: list[str], condition: int) -> dict[str, str]:
-    """A condition's values as text, with a dash for a key that does not apply to it."""
-    values = {name: signal[name].values[condition] for name in names}
-    return {
-        name: each if isinstance(each, str) else f"{each:g}".replace("nan", "-")
-        for name, each in values.items()
-    }
-
-
-def _varied(signal: xr.DataArray) -> list[str]:
-    """The coordinates that tell conditions apart, leaving out any that only repeat another."""
-    names: list[str] = []
-    candidates = [str(name) for name, coord in signal.coords.items() if coord.dims == ("condition",)]
-    for name in sorted(candidates, key=len):
-        repeats = any(np.array_equal(signal[name], signal[other]) for other in names)
-        if name != "condition" and len(np.unique(signal[name])) > 1 and not repeats:
-            names.append(name)
-    return names
+    return {as_text(name): as_text(value_text(signal[name].values[condition])) for name in names}
 
 
 def _population_row(population: xr.Dataset, row: SubFigure) -> None:
@@ -122,7 +136,7 @@ def _population_row(population: xr.Dataset, row: SubFigure) -> None:
 
 
 def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
-    varied = _varied(traces)
+    varied = varied_labels(traces)
     crossed_eyes = set(varied) == {"contrast_left", "contrast_right"}
     axes = row.subplots(1, 3 if crossed_eyes else 2 if varied else 1, squeeze=False)[0]
     _by_trace(axes[0], traces.time, traces.isel(condition=strongest), "-")
@@ -130,7 +144,7 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     if len(varied) > _MOST_SETTINGS:  # as in a list of different kinds of stimulus
         varied, setting = ["condition"], f"number {traces.condition.values[strongest]}"
     title = f"Strongest condition\n{textwrap.fill(setting, _LINE_LENGTH)}" if varied else "Time course"
-    axes[0].set(title=title, xlabel=_TIME_LABEL, ylabel=_label(traces))
+    axes[0].set(title=title, xlabel=TIME_LABEL, ylabel=signal_label(traces))
     axes[0].legend(frameon=False, fontsize="small")
 
     means = traces.mean("time", keep_attrs=True)
@@ -144,10 +158,10 @@ def _response_row(traces: xr.DataArray, strongest: int, row: SubFigure) -> None:
     along = means[varied[0]]
     if len(varied) == 1 and along.dtype.kind in "fiu" and along.notnull().all() and along.name != "condition":
         _by_trace(axes[1], along.sortby(along), means.sortby(along), "o-")
-        axes[1].set_xlabel("contrast in both eyes" if crossed_eyes else _label(along))
+        axes[1].set_xlabel("contrast in both eyes" if crossed_eyes else signal_label(along))
     else:
         _by_condition(axes[1], means, varied)
-    axes[1].set(title="Mean over the recording", ylabel=_label(traces))
+    axes[1].set(title="Mean over the recording", ylabel=signal_label(traces))
 
 
 def _by_condition(axes: Axes, means: xr.DataArray, varied: list[str]) -> None:
@@ -161,8 +175,9 @@ def _by_condition(axes: Axes, means: xr.DataArray, varied: list[str]) -> None:
 
 
 def _by_trace(axes: Axes, x: xr.DataArray | np.ndarray, signal: xr.DataArray, style: str) -> None:
-    for name in (name for name in (*LAYER_COLOURS, "centre") if name in signal.trace):
-        axes.plot(x, signal.sel(trace=name), style, color=LAYER_COLOURS.get(name, BLACK), label=name)
+    names = sorted(signal["trace"].values, key=lambda name: (*LAYER_COLOURS, name).index(name))
+    for name, other in zip(names, cycle([BLACK, *PALETTE]), strict=False):
+        axes.plot(x, signal.sel(trace=name), style, color=LAYER_COLOURS.get(name, other), label=as_text(name))
 
 
 def _surface(axes: Axes, means: xr.DataArray) -> None:
@@ -172,50 +187,40 @@ def _surface(axes: Axes, means: xr.DataArray) -> None:
         ticks = range(0, len(levels), len(levels) // _MOST_LABELS + 1)
         axis.set_ticks(ticks, [f"{levels[tick]:.3g}" for tick in ticks])
     axes.set(title="Binocular contrast surface", xlabel="left-eye contrast", ylabel="right-eye contrast")
-    axes.figure.colorbar(image, ax=axes, label=_label(means))
+    axes.figure.colorbar(image, ax=axes, label=signal_label(means))
 
 
 def _detail_row(panels: list[_Panel], result: xr.Dataset, strongest: int, row: SubFigure) -> None:
     shown = result.isel(condition=strongest)
     for draw, axes in zip(panels, row.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(axes, shown)
-        axes.set_xlabel("time (ms)" if len(panels) > 3 else _TIME_LABEL)
+        axes.set_xlabel("time (ms)" if len(panels) > 3 else TIME_LABEL)
 
 
 def _spikes(axes: Axes, shown: xr.Dataset) -> None:
     shown = shown.isel(trial=slice(_MOST_TRIALS))
-    counts = shown.spike_count.isel(unit=int(shown.spike_count.sum(["trial", "time"]).values.argmax()))
-    if "spike_times" in shown:
-        own = (shown.spike_condition == shown.condition) & (shown.spike_unit == counts.unit)
-        times = shown.spike_times[(own & shown.spike_trial.isin(shown.trial)).values]
-        axes.plot(times, times.spike_trial, "|", color=BLACK, markersize=3)
-    else:
-        mesh = axes.pcolormesh(counts.time, counts.trial, counts, cmap="Greys", vmin=0)
-        axes.figure.colorbar(mesh, ax=axes, label=_label(counts))
-    axes.set(title=f"Unit {counts.unit.item()}", ylabel="trial")
-    axes.locator_params(axis="y", integer=True)
+    busiest = int(shown.spike_count.sum(["trial", "time"]).values.argmax())
+    plot_raster(shown.assign_attrs(content="result"), axes, unit=shown.unit.values[busiest])
 
 
 def _single_trials(name: str, axes: Axes, shown: xr.Dataset) -> None:
     trials = shown[f"{name}_trials"]
     if name == "vsdi":
-        trials, title = trials.sel(x=0, y=0, method="nearest"), "Centre pixel"
+        trials, title = _centre(trials), "Centre pixel"
     else:
-        trials = trials.isel(site=int(abs(shown[name]).max("time").values.argmax()))
-        title = f"Contact {trials.site.item()}"
+        trials = trials.isel(
+            site=int(abs(shown.get(name, trials.mean("trial"))).max("time").fillna(0).values.argmax())
+        )
+        title = as_text(f"Contact {trials.site.item()}")
     axes.plot(trials.time, trials[:5].T, color=SKY, lw=0.6)
     axes.plot(trials.time, trials.mean("trial"), color=BLACK, label="mean")
-    axes.set(title=title, ylabel=_label(trials))
+    axes.set(title=title, ylabel=signal_label(trials))
     axes.legend(frameon=False, fontsize="small")
 
 
 def _laminar_csd(axes: Axes, shown: xr.Dataset) -> None:
-    csd = shown.csd.groupby("site_depth_mm").mean(keep_attrs=True).transpose(..., "time")
-    limit = float(abs(csd).max()) or 1
-    mesh = axes.pcolormesh(csd.time, csd.site_depth_mm, csd, cmap="RdBu", vmin=-limit, vmax=limit)
-    axes.figure.colorbar(mesh, ax=axes, label=_label(csd))
-    axes.invert_yaxis()
-    axes.set(title="Sinks (red)", ylabel="depth (mm)")
+    draw_depth_map(axes, by_depth(shown.csd).mean("site", keep_attrs=True))
+    axes.set_title("Sinks (red)")
 
 
 _DETAILS: dict[str, _Panel] = {
@@ -237,5 +242,5 @@ def _frames_row(movie: xr.DataArray, row: SubFigure) -> None:
         mesh = each.pcolormesh(movie.x, movie.y, movie[frame], cmap="magma", vmin=0, vmax=strength.max() or 1)
         each.set(title=f"{movie.time.values[frame]:g} ms", xlabel="x (mm)", aspect="equal")
     axes[0].set_ylabel("y (mm)")
-    row.colorbar(mesh, ax=axes, label=_label(movie), shrink=0.8, pad=0.01)
+    row.colorbar(mesh, ax=axes, label=signal_label(movie), shrink=0.8, pad=0.01)
     row.suptitle("Dye imaging of the strongest condition")

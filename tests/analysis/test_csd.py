@@ -31,8 +31,8 @@ def test_the_first_sink_ignores_the_time_before_onset_and_needs_a_sink():
 
 
 def test_bad_input_is_named(parabolas):
-    with pytest.raises(InputError, match="no two at one depth"):
-        current_source_density(parabolas.drop_vars("site_probe"))
+    with pytest.raises(InputError, match="three or more depths"):
+        current_source_density(parabolas.isel(site=[0, 1, 1]))
     with pytest.raises(InputError, match="spikes/s"):
         current_source_density(parabolas.assign_attrs(units="spikes/s"))
     with pytest.raises(InputError, match="threshold"):

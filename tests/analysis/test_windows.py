@@ -90,7 +90,7 @@ def test_a_grid_in_any_order_gives_the_same_curves(recording):
         (lambda r: window_mean(r, 0, 301), "cover -50 to 300"),
         (lambda r: window_mean(r, 100, 100), "after start_ms"),
         (lambda r: window_mean(r, np.nan, 100), "finite"),
-        (lambda r: window_mean(r.to_dataset(), 0, 100), r"one variable.*rate"),
+        (lambda r: window_mean(xr.Dataset({"a": r, "b": r}), 0, 100), r"say which to use.*a, b"),
         (lambda r: window_mean(r.values, 0, 100), "DataArray"),
         (lambda r: window_mean(r.drop_vars("time"), 0, 10), "'time' coordinate"),
         (lambda r: window_mean(r[..., ::-1], 0, 10), "must increase"),

@@ -60,7 +60,7 @@ def test_a_table_of_probe_sites_has_a_unit_for_each(spec, name):
 @pytest.mark.parametrize(
     ("out", "options", "message"),
     [
-        ("t.nc", {}, "must end in one of"),
+        ("t.mat", {}, "must end in one of"),
         ("t.csv", {"variable": "rates"}, "did you mean 'rate'"),
         ("t.csv", {"window_ms": (300, 400)}, "no sample from 300"),
         ("t.nwb", {"means": True}, "are for tables"),

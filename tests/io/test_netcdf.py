@@ -60,9 +60,8 @@ def test_a_file_with_groups_is_not_read_in_part(result, tmp_path):
         popsim.load(tmp_path / "nested.nc")
     pytest.importorskip("pynwb")
     (session,) = popsim.export(result, tmp_path / "session.nwb")
-    for read in popsim.load, lambda path: popsim.fitting.fit(path, "naka-rushton"):
-        with pytest.raises(popsim.InputError, match="is an NWB file"):
-            read(session)
+    with pytest.raises(popsim.InputError, match=r"is an NWB file; open it with popsim\.read_recording"):
+        popsim.load(session)
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])

@@ -134,7 +134,7 @@ HEADER = "unit,contrast,response\n"
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not a text table"),
         (b"PK\x03\x04broken", "not a readable xlsx"),
         (b"\x89HDFbroken", "not a whole NetCDF"),
-        ("cell,contrast,response\na,0,1\n", "no column 'unit' among cell, contrast, response"),
+        ("cell,level,response\na,0,1\n", "no column 'contrast' among cell, level, response"),
         ("unit,contrast_left,response\na,0,1\n", "no column 'contrast_right'"),
         ("unit,contrast,response,Response\na,0,1,2\n", "are both response"),
         (f"title\n\n{HEADER}a,0,1\n\na,0.5,high\n", "row 6: response 'high' is not a number"),

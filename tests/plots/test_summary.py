@@ -67,8 +67,8 @@ def test_one_condition_can_be_chosen(result):
 
 def test_a_wrong_argument_is_named(result, population):
     for arguments, message in [
-        ((result.mua,), "result: must be a Dataset, as simulate returns, not a DataArray"),
-        (("result.nc",), "result: must be a Dataset, as simulate returns, not a str"),
+        ((3.5,), "source: must be a file, .* not float"),
+        (("result.nc",), "result.nc: no such file"),
         ((result[["mua"]].mean("time"),), "result: has no time dimension"),
         ((result[["mua"]].expand_dims(run=2),), "result: has an extra dimension; .*run=0"),
         ((result.isel(site=0),), "result: mua has no unit or site dimension"),

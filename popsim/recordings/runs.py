@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,17 +14,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from xarray.backends import BackendEntrypoint
-from xarray.core.indexing import LazilyIndexedArray
 
-from popsim.datasets.folder import run_files
-from popsim.datasets.stacked import Piece, StackedArray
 from popsim.errors import InputError
+from popsim.io.lazy import as_opened
 from popsim.io.netcdf import check_version, opened, read_attrs
 from popsim.io.paths import expanded
+from popsim.recordings.stacked import Piece, StackedArray
 
 __all__ = ["open_runs"]
 
+RUN_NAME = re.compile(r"run-(\d{4,})\.nc")
 # These are joined by their labels. Every other dimension counts things, and is joined by position.
 _MEASURED_DIMS = ("time", "y", "x")
 _CHUNK_BYTES = 128 * 2**20
@@ -38,7 +38,8 @@ def open_runs(folder: str | PathLike[str]) -> xr.Dataset:
     `seed` and the swept keys, with underscores for dots, are coordinates on `run`. Runs record different
     units, so `unit` counts from 0 within each, and `unit_number` and the true parameters lie on
     (`run`, `unit`). Other coordinates gain `run` only if they differ between runs. Where runs differ in
-    size, in times or in signals, NaN fills the gaps. If runs are missing, a warning says so.
+    size, in times or in signals, NaN fills the gaps, and `has_bin` says which times are a run's own.
+    If runs are missing, a warning says so.
 
     Examples
     --------
@@ -52,16 +53,30 @@ def open_runs(folder: str | PathLike[str]) -> xr.Dataset:
     runs = [_read_run(path.absolute()) for path in finished_files(expanded(folder))]
     layout = _Layout(runs)
     signals = {name: _signal(name, runs, layout) for name in _union(run.signals for run in runs)}
-    dataset = xr.open_dataset(xr.Dataset(signals), engine=_AsOpened)
+    dataset = as_opened(xr.Dataset(signals))
     if find_spec("dask") is not None:
         dataset = xr.Dataset({name: _chunked(signal) for name, signal in dataset.variables.items()})
     coords = {dim: xr.Variable((dim,), labels, layout.attrs[dim]) for dim, labels in layout.labels.items()}
     coords |= {name: _coordinate(name, runs, layout) for name in _union(run.coords for run in runs)}
+    has_bin = np.array([np.isin(layout.labels["time"], run.indexes["time"].values) for run in runs])
+    if not has_bin.all():
+        coords["has_bin"] = xr.Variable(("run", "time"), has_bin, {"long_name": "the run has this time bin"})
     if "spike_unit" in dataset:
         dataset = dataset.rename(spike_unit="spike_unit_number")
         dataset = dataset.set_coords(["spike_condition", "spike_trial", "spike_unit_number"])
     attrs = _shared([run.attrs for run in runs]) | {"content": "runs"}
     return dataset.assign_coords(coords).assign_attrs(attrs)
+
+
+def run_files(folder: Path) -> dict[int, Path]:
+    """The finished runs, by number. There must be some."""
+    try:
+        matches = [match for path in folder.iterdir() if (match := RUN_NAME.fullmatch(path.name))]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read as a folder of runs: {error.strerror}") from None
+    if not matches:
+        raise InputError(f"{folder}: holds no runs; `popsim generate` writes them")
+    return dict(sorted((int(match[1]), folder / match[0]) for match in matches))
 
 
 def finished_files(folder: Path) -> list[Path]:
@@ -155,7 +170,7 @@ def _signal(name: Hashable, runs: Sequence[_Run], layout: _Layout) -> xr.Variabl
     dims, dtype = held[0].dims, np.result_type(*{signal.dtype for signal in held})
     pieces = [Piece(run.path, layout.places(run, dims)) if name in run.signals else None for run in runs]
     array = StackedArray(str(name), pieces, layout.shape(dims), dtype, runs[0].attrs["dataset_id"])
-    return xr.Variable(("run", *dims), LazilyIndexedArray(array), _shared([each.attrs for each in held]))
+    return array.variable(("run", *dims), _shared([each.attrs for each in held]))
 
 
 def _coordinate(name: Hashable, runs: Sequence[_Run], layout: _Layout) -> xr.Variable:
@@ -192,10 +207,3 @@ def _shared(attrs: Sequence[Mapping[Hashable, Any]]) -> dict[Hashable, Any]:
     return {
         key: v for key, v in attrs[0].items() if all(np.array_equal(each.get(key, ()), v) for each in attrs)
     }
-
-
-class _AsOpened(BackendEntrypoint):
-    """Has xarray wrap lazy arrays as it does a file's, so that they can be cached and assigned to."""
-
-    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
-        return filename_or_obj

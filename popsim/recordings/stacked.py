@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from popsim.errors import InputError
+from popsim.io.lazy import LazyArray, Picks
 from popsim.io.netcdf import raw_file
 
 
@@ -22,7 +20,7 @@ class Piece:
     places: tuple[NDArray[np.intp], ...]
 
 
-class StackedArray(BackendArray):
+class StackedArray(LazyArray):
     """The first axis is the run. What a run lacks is NaN; without the variable, its piece is None."""
 
     def __init__(
@@ -37,17 +35,13 @@ class StackedArray(BackendArray):
         self.padded = any(piece is None or tuple(map(len, piece.places)) != shape for piece in pieces)
         self.dtype = np.result_type(dtype, np.float32) if self.padded else dtype
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> NDArray:
-        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        runs, *wanted = (np.atleast_1d(pick) for pick in picks)
-        values = np.full((len(runs), *map(len, wanted)), np.nan if self.padded else 0, self.dtype)
+    def read(self, picks: Picks) -> NDArray:
+        runs, *wanted = picks
+        values = np.full([len(pick) for pick in picks], np.nan if self.padded else 0, self.dtype)
         for run, target in zip(runs, values, strict=True):
             if (piece := self.pieces[run]) is not None:
                 self._read_piece(piece, wanted, target)
-        return values.reshape([len(pick) for pick in picks if pick.ndim])
+        return values
 
     def _read_piece(self, piece: Piece, wanted: Sequence[NDArray], target: NDArray) -> None:
         held = [np.isin(want, places) for want, places in zip(wanted, piece.places, strict=True)]

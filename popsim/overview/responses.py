@@ -1,0 +1,107 @@
+"""A signal of units or sites, reduced to its evoked responses and their time courses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from popsim.analysis.dynamics import time_to_peak
+from popsim.analysis.latency import half_height_latencies
+from popsim.analysis.variability import fano_factor, noise_correlation
+from popsim.errors import InputError
+from popsim.overview.findings import Findings, interval
+from popsim.recordings.bins import Window, bin_edges, mean_response, overlap, weighted_sum
+from popsim.recordings.channels import channel_dim
+from popsim.recordings.conditions import trial_mean
+from popsim.recordings.contrasts import blank_response, blanks
+from popsim.recordings.parts import own_keys
+from popsim.recordings.reduction import before_onset
+
+_MOST_CORRELATED = 300  # units
+
+
+@dataclass(frozen=True)
+class Evoked:
+    """Responses above the baseline. `trials` is (condition, trial, channel), and `mean` is over trials."""
+
+    trials: xr.DataArray
+    mean: xr.DataArray
+    error: xr.DataArray | None
+    course: xr.DataArray | None
+    course_error: xr.DataArray | None
+    n_trials: int  # in the median condition
+
+    @property
+    def dim(self) -> str:
+        return str(channel_dim(self.mean))
+
+    @property
+    def strongest(self) -> int:
+        """The condition with the largest responses."""
+        return int(abs(self.mean).mean(self.dim).fillna(-1).values.argmax())
+
+
+def evoked(signal: xr.DataArray, scale: float, window_ms: Window | None, found: Findings) -> Evoked:
+    """`scale` turns counts into spikes/s."""
+    has_time = "time" in signal.dims
+    trials = (mean_response(signal, window_ms, found.notes) if has_time else signal.compute()) * scale
+    trials = trials.transpose("condition", ..., channel_dim(signal))
+    mean, error = trial_mean(trials)
+    before = before_onset(signal)
+    # A field potential drifts, so its own past is a better baseline than other trials are.
+    if blanks(mean).any() and not (found.signal == "lfp" and before is not None):
+        baseline = blank_response(mean)
+        error = None if error is None else (error**2 + blank_response(error).fillna(0) ** 2) ** 0.5
+        found.notes.append("responses are above the blank")
+    elif before is not None:
+        baseline = trial_mean(before)[0].mean("condition") * scale
+        found.notes.append("responses are above the mean before onset")
+    else:
+        baseline = xr.DataArray(0.0)
+        found.notes.append("there is no blank and no time before onset, so no baseline is subtracted")
+    course, course_error = trial_mean(signal) if has_time and not own_keys(signal) else (None, None)
+    n_trials = int(trials.count("trial").max(channel_dim(signal)).median()) if "trial" in trials.dims else 0
+    return Evoked(
+        trials - baseline,
+        mean - baseline,
+        error,
+        None if course is None else course * scale - baseline,
+        None if course_error is None else course_error * scale,
+        n_trials,
+    )
+
+
+def add_time_courses(responses: Evoked, found: Findings, condition: int) -> None:
+    """Latencies are timed in `condition`."""
+    if (course := responses.course) is None or course.sizes["time"] < 2:
+        raise InputError("the data have no time bins that the units share")
+    found.add("course", interval(course, responses.course_error, responses.n_trials), "time course")
+    if found.signal == "lfp":
+        return
+    edges, one = bin_edges(course), course.isel(condition=condition)
+    error = None if responses.course_error is None else responses.course_error.isel(condition=condition)
+    onset = half_height_latencies(one, edges[-1], standard_error=error).onset_ms
+    found.add_measure("onset_ms", onset, "latency to half height", "ms")
+    peak = time_to_peak(one, max(edges[0], 0), edges[-1], standard_error=error)
+    found.add_measure("peak_ms", peak, "time to peak", "ms")
+
+
+def add_variability(counts: xr.DataArray, window_ms: Window | None, found: Findings) -> None:
+    """Of the counts in the bins that lie mostly inside the window."""
+    if "time" in counts.dims:
+        edges = bin_edges(counts)
+        start, end = window_ms or (0, np.inf)
+        start, end = (
+            edges[np.abs(edges - np.clip(each, edges[0], edges[-1])).argmin()] for each in (start, end)
+        )
+        bins, weights = overlap(edges, start, end)
+        counts = weighted_sum(counts, bins, np.ones_like(weights))
+    found.add_measure("fano_factor", fano_factor(counts, pooled=True), "Fano factor")
+    if own_keys(counts) or not counts.sizes["unit"] > 1:
+        return
+    some = np.linspace(0, counts.sizes["unit"] - 1, min(counts.sizes["unit"], _MOST_CORRELATED)).astype(int)
+    pairs = noise_correlation(counts.isel(unit=some), pooled=True)
+    means = np.full(counts.sizes["unit"], np.nan)
+    means[some] = pairs.where(~np.eye(some.size, dtype=bool)).mean("other_unit").values
+    own = counts.isel(condition=0, trial=0, drop=True).copy(data=means).drop_attrs(deep=False)
+    found.add_measure("noise_correlation", own, "noise correlation with the other units")

@@ -1,0 +1,246 @@
+"""Run the analyses on each signal of a recording, and on its simulated twin."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from popsim._core.provenance import FORMAT_VERSION
+from popsim._version import __version__
+from popsim.comparison.matching import Match
+from popsim.errors import InputError
+from popsim.overview import depth, imaging, series
+from popsim.overview.findings import Findings
+from popsim.overview.responses import add_time_courses, add_variability, evoked
+from popsim.recordings.bins import Window, count_bin_ms, mean_response
+from popsim.recordings.channels import channel_dim
+from popsim.recordings.labels import BOOKKEEPING
+from popsim.recordings.names import rank_as
+from popsim.recordings.options import Reading, checked_options
+from popsim.recordings.read import Source, by_stimulus, in_result_format
+from popsim.recordings.signals import measured_signals
+from popsim.simulation.spec_files import SpecSource
+
+MODEL = "model_"
+_SHARED_DIMS = ("condition", "statistic", "layer_group", "eyes")
+
+
+def analyze(
+    source: Source,
+    *,
+    against: str | PathLike[str] | None = None,
+    window_ms: Window | None = None,
+    spec: SpecSource | None = None,
+    changes: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    **reading: Unpack[Reading],
+) -> xr.Dataset:
+    """Run every analysis that a recording's design allows. `popsim.plots.save_report` draws the result.
+
+    Parameters
+    ----------
+    source
+        A recording or a result: anything that `read_recording` opens, which takes `reading`.
+    against
+        A preset or its file. Its sheet is shown the same conditions, with the same instrument and numbers of
+        trials, and is analysed in the same way.
+    window_ms
+        The start and end of the time over which responses are averaged; by default from 0 to the end.
+    spec, changes
+        What the recording does not say about the experiment, such as the stimulus's size: a spec, and dotted
+        keys such as `{"stimulus.diameter_deg": 2}`.
+    progress
+        Show a bar on the terminal while the sheet is simulated.
+
+    Returns
+    -------
+    Variables named `<signal>_<what>`, such as `spikes_c50`, and those of the sheet with `model_` before that.
+    `attrs["notes"]` says what was assumed, and `attrs["skipped"]` what the design did not allow, and why.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"eye": ["left", "right", "both"], "contrast": 0.5, "response": [30, 10, 32]})
+    >>> found = analyze(table)
+    >>> found.response_eye_balance.item(), found.response_additivity.item()
+    (0.5, 0.8)
+    """
+    if against is None and (spec is not None or changes):
+        raise InputError("against: name a preset to simulate, since a spec and its changes are only for that")
+    original = _one_session(in_result_format(source, checked_options(reading)))
+    notes = original.attrs.get("notes", "").splitlines()
+    recording = by_stimulus(original, notes)
+    for signal in measured_signals(recording).values():
+        if window_ms is not None or "time" in signal.dims:  # so that a wrong window stops it at once
+            mean_response(signal.isel({dim: slice(1) for dim in signal.dims if dim != "time"}), window_ms, [])
+    match = None if against is None else Match(original, recording, against, spec, changes)
+
+    findings, shown = _survey(recording, window_ms, {})
+    if not (variables := {name: each for found in findings for name, each in found.variables.items()}):
+        raise InputError(
+            f"source: allows no analysis. {'; '.join(line for f in findings for line in f.skipped)}"
+        )
+    coords = _labels(recording)
+    attrs = {"content": "analysis", "popsim_version": __version__, "format_version": FORMAT_VERSION}
+    attrs |= {"signals": " ".join(found.signal for found in findings), "contents": _contents(recording)}
+    attrs |= {f"{signal}_condition": condition for signal, condition in shown.items()}
+    notes += [f"{found.signal}: {note}" for found in findings for note in dict.fromkeys(found.notes)]
+    skipped = [f"{found.signal}, {line}" for found in findings for line in found.skipped]
+    if match is not None:
+        twin = match.simulate(progress)
+        model, _ = _survey(twin, window_ms, shown)
+        variables |= {
+            MODEL + name: _of_model(each) for found in model for name, each in found.variables.items()
+        }
+        coords |= {
+            MODEL + name: _of_model(twin[name]).variable
+            for name in _labels(twin)
+            if "condition" not in twin[name].dims
+        }
+        attrs |= {"against": match.name, "spec": twin.attrs["spec"], "model_contents": _contents(twin)}
+        attrs |= {
+            f"{signal}_model_scale": scale
+            for signal, scale in _scales(variables, match.in_same_units).items()
+        }
+        notes += [f"{match.name}: {note}" for note in match.notes]
+        own = [f"{found.signal}, {line}" for found in model for line in found.skipped]
+        skipped += [f"{match.name}, {line}" for line in own if line not in skipped]
+    found = xr.merge(
+        [each.rename(name) for name, each in variables.items()], join="outer", combine_attrs="override"
+    )
+    labels = {name: label for name, label in coords.items() if set(label.dims) <= set(found.dims)}
+    found = found.assign_coords(
+        {name: label for name, label in labels.items() if name not in found.variables}
+    )
+    return found.drop_attrs(deep=False).assign_attrs(
+        attrs, notes="\n".join(notes), skipped="\n".join(skipped)
+    )
+
+
+def _one_session(recording: xr.Dataset) -> xr.Dataset:
+    """With axes of length 1 added or dropped, so that each signal has conditions and channels or pixels."""
+    signals = measured_signals(recording)
+    known = ("condition", "trial", "unit", "site", "time", "y", "x")
+    for dim in dict.fromkeys(dim for signal in signals.values() for dim in signal.dims if dim not in known):
+        if recording.sizes[dim] > 1:
+            raise InputError(
+                f"source: has {recording.sizes[dim]} values of {dim}; analyze one at a time, or name that "
+                "axis "
+                "unit, site, trial or condition"
+            )
+        recording = recording.squeeze(dim, drop=True)
+    for signal in signals.values():
+        if signal.dtype.kind == "c":
+            raise InputError(f"source: {signal.name} is complex; analyze its amplitude, abs(recording)")
+        if "time" in signal.dims and "time" not in signal.coords:
+            raise InputError("source: its time axis has no labels; give them with the step_ms option")
+    own = recording[[signal.name for signal in signals.values()]]
+    for dim in "condition", "unit", "site":
+        if dim in own.coords and dim not in own.dims:
+            own = own.expand_dims(dim)
+    if not {"unit", "site", "x"} & set(own.dims):
+        own = own.expand_dims(unit=[0])
+    if "condition" not in own.dims:
+        own = own.expand_dims(condition=[0])
+    return own
+
+
+def _survey(
+    recording: xr.Dataset, window_ms: Window | None, shown: dict[str, int]
+) -> tuple[list[Findings], dict[str, int]]:
+    """`shown` holds the condition in which each signal is timed and profiled; by default its strongest."""
+    findings, shown = [], dict(shown)
+    for name, signal in measured_signals(recording).items():
+        findings.append(found := Findings(name, signal.attrs.get("units", "")))
+        signal = _without_spare_labels(signal)
+        scale, is_count = 1.0, signal.name == "spike_count"
+        if is_count:
+            has_bins = "time" in signal.dims
+            scale, found.units = (
+                (1000 / float(count_bin_ms(recording)), "spikes/s") if has_bins else (1.0, "spikes")
+            )
+        with found.attempt("all analyses"):
+            if channel_dim(signal) is None:
+                signal = imaging.add_maps(signal, window_ms, found)
+            responses = evoked(signal, scale, window_ms, found)
+            condition = shown.setdefault(
+                name, responses.strongest if name != "lfp" else _largest_swing(responses.course)
+            )
+            with found.attempt("time courses"):
+                add_time_courses(responses, found, condition)
+            if name != "lfp":
+                with found.attempt("contrast responses"):
+                    series.add_contrast_responses(responses, found)
+                with found.attempt("dominance and summation"):
+                    series.add_binocular(responses, found)
+                series.add_tuning(responses, found)
+            if is_count:
+                with found.attempt("variability"):
+                    add_variability(signal, window_ms, found)
+            if name == "vsdi":
+                found.variables = {key: _as_region(each) for key, each in found.variables.items()}
+                continue
+            with found.attempt("laminar profile"):
+                depth.add_laminar(responses, found, condition)
+            if name == "lfp":
+                with found.attempt("current source density"):
+                    depth.add_csd(responses, found, condition)
+    return findings, shown
+
+
+def _without_spare_labels(signal: xr.DataArray) -> xr.DataArray:
+    """A unit's other labels, such as a true `bandwidth_deg`, could have the name of a measure."""
+    labels = [str(name) for name, label in signal.coords.items() if label.dims == (channel_dim(signal),)]
+    kept = ("unit", "site", "layer", "probe")
+    return signal.drop_vars(
+        [name for name in labels if name.removeprefix("site_") not in kept and rank_as("depth", name) is None]
+    )
+
+
+def _largest_swing(course: xr.DataArray | None) -> int:
+    return (
+        0 if course is None else int(course.std("time").mean(channel_dim(course)).fillna(0).values.argmax())
+    )
+
+
+def _as_region(values: xr.DataArray) -> xr.DataArray:
+    return values.rename(site="region") if "site" in values.dims else values
+
+
+def _of_model(values: xr.DataArray) -> xr.DataArray:
+    """The sheet has units, depths and pixels of its own."""
+    values = values.reset_coords(drop=True)
+    return values.rename({dim: MODEL + str(dim) for dim in values.dims if dim not in _SHARED_DIMS})
+
+
+def _labels(recording: xr.Dataset) -> dict[str, xr.Variable]:
+    return {
+        str(name): label.variable
+        for name, label in recording.coords.items()
+        if label.dims in (("condition",), ("unit",), ("site",)) and name not in BOOKKEEPING
+    }
+
+
+def _contents(recording: xr.Dataset) -> str:
+    def sizes(signal: xr.DataArray) -> str:
+        return " x ".join(f"{size:,} {dim}" for dim, size in signal.sizes.items())
+
+    return "\n".join(f"{name}: {sizes(signal)}" for name, signal in measured_signals(recording).items())
+
+
+def _scales(variables: Mapping[str, xr.DataArray], in_same_units: Mapping[str, bool]) -> dict[str, float]:
+    """The factor by which the sheet's responses are drawn, where the recording's scale is its own."""
+    scales = {}
+    for signal in (signal for signal, same in in_same_units.items() if not same):
+        curves = (
+            f"{signal}_{what}"
+            for what in ("course", "contrast_response", *(f"{n}_tuning" for n, *_ in series.TUNING.values()))
+        )
+        if name := next((name for name in curves if name in variables and MODEL + name in variables), None):
+            ours, theirs = (
+                float(abs(variables[each].sel(statistic="mean")).max()) for each in (name, MODEL + name)
+            )
+            scales[signal] = ours / theirs if theirs > 0 and np.isfinite(ours) else 1.0
+    return scales

@@ -1,0 +1,5 @@
+"""Bring any data to the result format. This package alone knows conditions, bins, windows and units."""
+
+from popsim.recordings.read import read_recording
+
+__all__ = ["read_recording"]

@@ -1,0 +1,74 @@
+"""MATLAB files of every version, through pymatreader."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popsim._core.limits import check_memory
+from popsim.io.hdf5 import ColumnMajor, Stored, hdf5_file
+from popsim.io.lazy import LARGEST_READ_AT_ONCE
+from popsim.io.paths import unreadable
+from popsim.io.table_files import first_bytes
+from popsim.recordings.options import Options
+from popsim.recordings.readers.variables import Variables, read_variables
+
+_OBJECTS = (
+    ". It also has a table, a string or another object, which only MATLAB reads; "
+    "save those with table2struct or char"
+)
+
+
+def read_matlab(path: Path, options: Options) -> xr.Dataset:
+    import pymatreader
+
+    large = _large_arrays(path) if first_bytes(path).startswith(b"MATLAB 7.3") else {}
+    if not large:
+        check_memory(str(path), "reading it", 2 * path.stat().st_size, "save it in MATLAB with -v7.3")
+    with unreadable(path, "MATLAB"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        skipped = ["#subsystem#", *(name.rpartition("/")[2] for name in large)]
+        tree = pymatreader.read_mat(path, ignore_fields=skipped)
+    for name, variable in large.items():
+        *structs, field = name.split("/")
+        parent = tree
+        for struct in structs:
+            parent = parent.setdefault(struct, {})
+        parent[field] = variable
+    has_objects = any("import" in str(each.message) for each in caught)
+    return read_variables(Variables(_tidied(tree), str(path), _OBJECTS * has_objects), options)
+
+
+def _large_arrays(path: Path) -> dict[str, xr.Variable]:
+    """Arrays of two or more axes that are left in the file until they are used."""
+    found = {}
+
+    def visit(group: Any) -> None:
+        for name, item in group.items():
+            if hasattr(item, "items"):
+                if not name.startswith("#"):
+                    visit(item)
+            elif (
+                item.dtype.kind in "iuf" and item.nbytes > LARGEST_READ_AT_ONCE and sorted(item.shape)[-2] > 1
+            ):
+                dims = [f"axis_{number}" for number in range(item.ndim)]
+                found[item.name.lstrip("/")] = ColumnMajor(Stored.of(item, "MATLAB")).variable(dims)
+
+    with hdf5_file(path, "MATLAB") as file:
+        visit(file)
+    return found
+
+
+def _tidied(value: Any) -> Any:
+    """In an order that is the same in every reading, and without the library's own entries."""
+    if isinstance(value, dict):
+        return {
+            name: _tidied(value[name])
+            for name in sorted(value)
+            if not name.startswith("__") and name != "None"
+        }
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim:
+        return np.char.rstrip(value)  # the rows of a char matrix are padded
+    return value
