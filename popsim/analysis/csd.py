@@ -95,6 +95,12 @@ def first_sink(
     ceilings = noise_ceiling(
         strength, contacts, standard_error, n_baseline=onset, n_curves=max(map(len, probes.values()))
     )
+    if standard_error is None:
+        # One trace tells its noise only roughly, and the contact that seems quietest would win by chance.
+        measured = csd.notnull().any([dim for dim in csd.dims if dim != "site"]).values
+        for sites in (own[measured[own]] for own in probes.values() if measured[own].any()):
+            typical = np.median(ceilings[..., sites], axis=-1, keepdims=True)
+            ceilings[..., sites] = np.maximum(ceilings[..., sites], typical)
     found = [
         _first_sink(np.nan_to_num(strength[..., sites, onset:]), ceilings[..., sites], threshold)
         for sites in probes.values()

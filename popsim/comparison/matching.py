@@ -28,6 +28,7 @@ _SHEET = {"n_units": 30_000, "size_mm": 6.0}
 _DURATION_MS, _DRIFT_HZ = 250.0, 4.0
 _MOST_SAMPLES = 1e8
 _MOST_PROBES = 64
+_FEWEST_UNITS = 30  # one or two, drawn at random, would say little about the sheet
 _FINEST_PIXEL_MM = 0.1
 _KIND_WITH = {
     "disparity_deg": "random-dots",
@@ -141,8 +142,7 @@ class Match:
         if labels.columns.empty and (not base or len(labels) > 1):
             raise InputError(
                 "against: the recording does not say what was shown; name its labels as a spec's keys with "
-                "the "
-                "columns option, as contrast=NAME, or for a single condition give a spec"
+                "the columns option, as contrast=NAME, or for a single condition give a spec"
             )
         if lists := [
             key
@@ -209,7 +209,8 @@ class Match:
     def _instrument(self, signal: xr.DataArray, sheet: dict[str, Any]) -> dict[str, Any]:
         if "unit" in signal.dims:
             # With layers to match, more are recorded than are kept.
-            return {"max_units": signal.sizes["unit"] * (1 if channel_label(signal, "layer") is None else 4)}
+            spare = 1 if channel_label(signal, "layer") is None else 4
+            return {"max_units": max(signal.sizes["unit"], _FEWEST_UNITS) * spare}
         if "site" in signal.dims:
             probe = channel_label(signal, "probe")
             n_probes = math.ceil(signal.sizes["site"] / 32) if channel_depths_mm(signal) is None else 1
@@ -250,17 +251,16 @@ class Match:
     def _like_units(self, own: xr.DataArray, signal: xr.DataArray) -> np.ndarray:
         """As many in each layer as the recording has, where its layers have popsim's names."""
         wanted, layer = signal.sizes["unit"], channel_label(signal, "layer")
-        counts = (
-            {}
-            if layer is None
-            else pd.Series(layer).astype(str).str.strip().str.lower().value_counts().to_dict()
-        )
+        repeats = math.ceil(_FEWEST_UNITS / wanted)
+        names = pd.Series([] if layer is None else layer.repeat(repeats), dtype=str)
+        counts = names.str.strip().str.lower().value_counts().to_dict()
         if counts and counts.keys() <= set(own["layer"].values):
             chosen = np.concatenate(
                 [np.flatnonzero(own["layer"].values == name)[:count] for name, count in counts.items()]
             )
         else:
-            chosen = np.linspace(0, own.sizes["unit"] - 1, min(wanted, own.sizes["unit"])).round().astype(int)
+            n_chosen = min(max(wanted, _FEWEST_UNITS), own.sizes["unit"])
+            chosen = np.linspace(0, own.sizes["unit"] - 1, n_chosen).round().astype(int)
         self.notes.append(
             f"{len(chosen):,} units that the stimulus suits stand for the recording's {wanted:,}"
         )

@@ -14,7 +14,8 @@ def add_laminar(responses: Evoked, found: Findings, condition: int) -> None:
     profile = by_depth(responses.mean.isel(condition=condition))
     if profile.sizes["depth"] < 3:
         raise InputError("needs three or more depths")
-    found.add("depth_profile", _own_depths(interval(profile), found), "response")
+    error = None if responses.error is None else by_depth(responses.error.isel(condition=condition))
+    found.add("depth_profile", _own_depths(interval(profile, error, responses.n_trials), found), "response")
     if responses.course is not None:
         course = by_depth(responses.course.isel(condition=condition)).mean(responses.dim)
         found.add("depth_course", _own_depths(course, found), "response")

@@ -1,12 +1,13 @@
-"""What the analyses of one signal have found, with means and intervals over its units or sites."""
+"""What the analyses of one signal have found, with summaries over its units or sites."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
-from scipy.special import stdtrit
+from scipy.special import bdtr, stdtrit
 
 from popsim.errors import InputError
 from popsim.population.parameters import LAYERS_BY_DEPTH
@@ -14,7 +15,7 @@ from popsim.recordings.channels import channel_dim, channel_label
 from popsim.recordings.labels import BOOKKEEPING
 
 CONFIDENCE = 0.95
-STATISTICS = ("mean", "low", "high", "n")
+STATISTICS = ("value", "low", "high", "n")
 ALL_LAYERS = "all"
 _FEWEST_PROBES = 3
 _MOST_LAYERS = 8
@@ -23,27 +24,58 @@ _MOST_LAYERS = 8
 def interval(values: xr.DataArray, error: xr.DataArray | None = None, n_trials: int = 0) -> xr.DataArray:
     """The mean over units or sites and its Student's t interval, along `statistic`.
 
-    A probe's contacts are alike, so with three or more probes each counts once. A lone unit's interval comes
-    from the standard `error` of its trials.
+    Where only one has a value, the interval comes from the standard `error` of its trials.
     """
-    dim = str(channel_dim(values))
-    count, probe = values.count(dim), channel_label(values, "probe")
-    samples = values.reset_coords(drop=True).astype(float)
-    if probe is not None and np.unique(probe).size >= _FEWEST_PROBES:
-        samples = xr.concat([samples.isel({dim: probe == each}).mean(dim) for each in np.unique(probe)], dim)
+    dim, samples = str(channel_dim(values)), _independent(values, xr.DataArray.mean)
     mean, n = samples.mean(dim), samples.count(dim)
     spare = (n - 1).where(n > 1)
     half = np.sqrt(((samples - mean) ** 2).sum(dim) / spare / n) * stdtrit(spare, (1 + CONFIDENCE) / 2)
-    if values.sizes[dim] == 1 and error is not None and n_trials > 1:
-        half = error.reset_coords(drop=True).squeeze(dim, drop=True) * stdtrit(
-            n_trials - 1, (1 + CONFIDENCE) / 2
-        )
-    parts = [mean, mean - half, mean + half, count.reset_coords(drop=True)]
-    return (
-        xr.concat(parts, "statistic")
-        .assign_coords(statistic=np.array(STATISTICS, object))
-        .drop_attrs(deep=False)
+    if error is not None and n_trials > 1:
+        own = error.reset_coords(drop=True).mean(dim) * stdtrit(n_trials - 1, (1 + CONFIDENCE) / 2)
+        half = half.where(values.variable.count(dim) > 1, own)
+    return _summary(values, mean, mean - half, mean + half)
+
+
+def median_interval(values: xr.DataArray) -> xr.DataArray:
+    """As `interval`, for indices and fitted parameters, of which a few are wild.
+
+    The ends are the two values between which the sign test keeps the median. That takes six or more.
+    """
+    dim, samples = str(channel_dim(values)), _independent(values, _median)
+    ranked = np.sort(samples.transpose(..., dim).values)
+    n = np.isfinite(ranked).sum(axis=-1, keepdims=True)
+    n_outside = (bdtr(np.arange(ranked.shape[-1]), n, 0.5) <= (1 - CONFIDENCE) / 2).sum(-1, keepdims=True)
+    median = _median(samples, dim)
+    ends = (
+        np.where(n_outside > 0, np.take_along_axis(ranked, (rank - 1).clip(0, n - 1), -1), np.nan)[..., 0]
+        for rank in (n_outside, n + 1 - n_outside)
     )
+    return _summary(values, median, *(median.copy(data=each) for each in ends))
+
+
+def has_several_probes(values: xr.DataArray) -> bool:
+    probe = channel_label(values, "probe")
+    return probe is not None and np.unique(probe).size >= _FEWEST_PROBES
+
+
+def _median(values: xr.DataArray, dim: str) -> xr.DataArray:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where none has a value
+        return values.median(dim)
+
+
+def _independent(values: xr.DataArray, centre: Callable[[xr.DataArray, str], xr.DataArray]) -> xr.DataArray:
+    """A probe's contacts are alike, so with three or more probes each counts once."""
+    dim, probe = str(channel_dim(values)), channel_label(values, "probe")
+    samples = values.reset_coords(drop=True).astype(float)
+    if probe is None or not has_several_probes(values):
+        return samples
+    return xr.concat([centre(samples.isel({dim: probe == each}), dim) for each in np.unique(probe)], dim)
+
+
+def _summary(values: xr.DataArray, *centre_and_ends: xr.DataArray) -> xr.DataArray:
+    count = values.count(channel_dim(values)).reset_coords(drop=True)
+    summary = xr.concat([*centre_and_ends, count], "statistic").drop_attrs(deep=False)
+    return summary.assign_coords(statistic=np.array(STATISTICS, object))
 
 
 @dataclass
@@ -69,7 +101,7 @@ class Findings:
         )
 
     def add_measure(self, name: str, values: xr.DataArray, long_name: str, units: str | None = "1") -> None:
-        """One number for each unit or site, and their means in each layer."""
+        """One number for each unit or site, and their medians in each layer."""
         self.add(name, values, long_name, units, kind="measure")
         dim, layer = str(channel_dim(values)), channel_label(values, "layer")
         named = (
@@ -81,10 +113,9 @@ class Findings:
         groups = {ALL_LAYERS: values}
         if layer is not None and 1 < len(named) <= _MOST_LAYERS:
             groups |= {each: values.isel({dim: layer.astype(str) == each}) for each in named}
-        means = xr.concat([interval(each) for each in groups.values()], "layer_group")
-        self.add(
-            f"{name}_mean", means.assign_coords(layer_group=np.array(list(groups), object)), long_name, units
-        )
+        medians = xr.concat([median_interval(each) for each in groups.values()], "layer_group")
+        medians["layer_group"] = np.array(list(groups), object)
+        self.add(f"{name}_median", medians, long_name, units)
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:

@@ -50,6 +50,7 @@ def add_maps(frames: xr.DataArray, window_ms: Window | None, found: Findings) ->
             found.add(name, fits[name], text, None if name == "amplitude" else "mm")
     centre = xr.Variable(("y", "x"), sign * strongest >= np.abs(strongest).max() / 2)
     found.notes.append(
-        f"curves are the mean of the {int(centre.sum())} pixels above half of the largest response"
+        f"curves are the mean of the {int(centre.sum())} pixels above half of the largest response, a "
+        "choice that flatters that response where it is noisy"
     )
     return responses.where(centre).mean(["y", "x"]).expand_dims("site")

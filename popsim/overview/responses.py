@@ -9,7 +9,7 @@ from popsim.analysis.dynamics import time_to_peak
 from popsim.analysis.latency import half_height_latencies
 from popsim.analysis.variability import fano_factor, noise_correlation
 from popsim.errors import InputError
-from popsim.overview.findings import Findings, interval
+from popsim.overview.findings import Findings, has_several_probes, interval
 from popsim.recordings.bins import Window, bin_edges, mean_response, overlap, weighted_sum
 from popsim.recordings.channels import channel_dim
 from popsim.recordings.conditions import trial_mean
@@ -30,6 +30,7 @@ class Evoked:
     course: xr.DataArray | None
     course_error: xr.DataArray | None
     n_trials: int  # in the median condition
+    has_baseline: bool
 
     @property
     def dim(self) -> str:
@@ -54,7 +55,8 @@ def evoked(signal: xr.DataArray, scale: float, window_ms: Window | None, found: 
         error = None if error is None else (error**2 + blank_response(error).fillna(0) ** 2) ** 0.5
         found.notes.append("responses are above the blank")
     elif before is not None:
-        baseline = trial_mean(before)[0].mean("condition") * scale
+        baseline = trial_mean(before)[0] * scale
+        baseline = baseline if found.signal == "lfp" else baseline.mean("condition")
         found.notes.append("responses are above the mean before onset")
     else:
         baseline = xr.DataArray(0.0)
@@ -68,18 +70,24 @@ def evoked(signal: xr.DataArray, scale: float, window_ms: Window | None, found: 
         None if course is None else course * scale - baseline,
         None if course_error is None else course_error * scale,
         n_trials,
+        before is not None or bool(blanks(mean).any()),
     )
 
 
-def add_time_courses(responses: Evoked, found: Findings, condition: int) -> None:
-    """Latencies are timed in `condition`."""
+def add_time_courses(responses: Evoked, found: Findings, condition: int, until_ms: float) -> None:
+    """Latencies are timed in `condition`, in the bins that start before `until_ms`."""
     if (course := responses.course) is None or course.sizes["time"] < 2:
-        raise InputError("the data have no time bins that the units share")
-    found.add("course", interval(course, responses.course_error, responses.n_trials), "time course")
+        raise InputError("needs two or more time bins, and conditions that the units share")
+    error = responses.course_error
+    # The contacts of one probe share a field potential's noise, so their spread does not show it.
+    is_shared = found.signal == "lfp" and not has_several_probes(course)
+    samples = course.mean(responses.dim).expand_dims(responses.dim) if is_shared else course
+    found.add("course", interval(samples, error, responses.n_trials), "time course")
     if found.signal == "lfp":
         return
-    edges, one = bin_edges(course), course.isel(condition=condition)
-    error = None if responses.course_error is None else responses.course_error.isel(condition=condition)
+    timed = {"condition": condition, "time": course["time"].values < until_ms}
+    one, error = course.isel(timed), None if error is None else error.isel(timed)
+    edges = bin_edges(one)
     onset = half_height_latencies(one, edges[-1], standard_error=error).onset_ms
     found.add_measure("onset_ms", onset, "latency to half height", "ms")
     peak = time_to_peak(one, max(edges[0], 0), edges[-1], standard_error=error)

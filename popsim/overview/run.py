@@ -1,5 +1,6 @@
 """Run the analyses on each signal of a recording, and on its simulated twin."""
 
+import json
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Unpack
@@ -24,6 +25,8 @@ from popsim.recordings.signals import measured_signals
 from popsim.simulation.spec_files import SpecSource
 
 MODEL = "model_"
+_ONSET_RESPONSE_MS = 150  # even the briefest stimulus is answered for this long
+_AXES = {"time": "time bin", "y": "row", "x": "column"}
 _SHARED_DIMS = ("condition", "statistic", "layer_group", "eyes")
 
 
@@ -57,6 +60,7 @@ def analyze(
     Returns
     -------
     Variables named `<signal>_<what>`, such as `spikes_c50`, and those of the sheet with `model_` before that.
+    A summary over units has its `value`, the `low` and `high` ends of its interval, and `n`, by `statistic`.
     `attrs["notes"]` says what was assumed, and `attrs["skipped"]` what the design did not allow, and why.
 
     Examples
@@ -69,15 +73,17 @@ def analyze(
     """
     if against is None and (spec is not None or changes):
         raise InputError("against: name a preset to simulate, since a spec and its changes are only for that")
-    original = _one_session(in_result_format(source, checked_options(reading)))
-    notes = original.attrs.get("notes", "").splitlines()
+    opened = in_result_format(source, checked_options(reading))
+    notes = opened.attrs.get("notes", "").splitlines()
+    original = _one_session(opened, notes)
     recording = by_stimulus(original, notes)
     for signal in measured_signals(recording).values():
         if window_ms is not None or "time" in signal.dims:  # so that a wrong window stops it at once
             mean_response(signal.isel({dim: slice(1) for dim in signal.dims if dim != "time"}), window_ms, [])
     match = None if against is None else Match(original, recording, against, spec, changes)
 
-    findings, shown = _survey(recording, window_ms, {})
+    until_ms = _timed_until_ms(recording, window_ms)
+    findings, shown = _survey(recording, window_ms, until_ms, {})
     if not (variables := {name: each for found in findings for name, each in found.variables.items()}):
         raise InputError(
             f"source: allows no analysis. {'; '.join(line for f in findings for line in f.skipped)}"
@@ -85,12 +91,13 @@ def analyze(
     coords = _labels(recording)
     attrs = {"content": "analysis", "popsim_version": __version__, "format_version": FORMAT_VERSION}
     attrs |= {"signals": " ".join(found.signal for found in findings), "contents": _contents(recording)}
+    attrs |= {"timed_until_ms": until_ms} if until_ms < np.inf else {}
     attrs |= {f"{signal}_condition": condition for signal, condition in shown.items()}
     notes += [f"{found.signal}: {note}" for found in findings for note in dict.fromkeys(found.notes)]
     skipped = [f"{found.signal}, {line}" for found in findings for line in found.skipped]
     if match is not None:
         twin = match.simulate(progress)
-        model, _ = _survey(twin, window_ms, shown)
+        model, _ = _survey(twin, window_ms, until_ms, shown)
         variables |= {
             MODEL + name: _of_model(each) for found in model for name, each in found.variables.items()
         }
@@ -105,8 +112,9 @@ def analyze(
             for signal, scale in _scales(variables, match.in_same_units).items()
         }
         notes += [f"{match.name}: {note}" for note in match.notes]
+        lacking = {line.partition(":")[0] for line in skipped}
         own = [f"{found.signal}, {line}" for found in model for line in found.skipped]
-        skipped += [f"{match.name}, {line}" for line in own if line not in skipped]
+        skipped += [f"{match.name}, {line}" for line in own if line.partition(":")[0] not in lacking]
     found = xr.merge(
         [each.rename(name) for name, each in variables.items()], join="outer", combine_attrs="override"
     )
@@ -119,7 +127,7 @@ def analyze(
     )
 
 
-def _one_session(recording: xr.Dataset) -> xr.Dataset:
+def _one_session(recording: xr.Dataset, notes: list[str]) -> xr.Dataset:
     """With axes of length 1 added or dropped, so that each signal has conditions and channels or pixels."""
     signals = measured_signals(recording)
     known = ("condition", "trial", "unit", "site", "time", "y", "x")
@@ -127,13 +135,20 @@ def _one_session(recording: xr.Dataset) -> xr.Dataset:
         if recording.sizes[dim] > 1:
             raise InputError(
                 f"source: has {recording.sizes[dim]} values of {dim}; analyze one at a time, or name that "
-                "axis "
-                "unit, site, trial or condition"
+                "axis unit, site, trial or condition"
             )
         recording = recording.squeeze(dim, drop=True)
     for signal in signals.values():
         if signal.dtype.kind == "c":
-            raise InputError(f"source: {signal.name} is complex; analyze its amplitude, abs(recording)")
+            recording = recording.assign(
+                {signal.name: abs(recording[signal.name]).assign_attrs(signal.attrs)}
+            )
+            notes.append(f"{signal.name} is complex, so each value's amplitude is analysed")
+        if {"unit", "site"} <= set(signal.dims):
+            raise InputError(
+                f"source: {signal.name} has both units and sites; select one of either, or name one of "
+                "those axes trial"
+            )
         if "time" in signal.dims and "time" not in signal.coords:
             raise InputError("source: its time axis has no labels; give them with the step_ms option")
     own = recording[[signal.name for signal in signals.values()]]
@@ -147,8 +162,17 @@ def _one_session(recording: xr.Dataset) -> xr.Dataset:
     return own
 
 
+def _timed_until_ms(recording: xr.Dataset, window_ms: Window | None) -> float:
+    """Latencies are sought while the stimulus lasts, since the response to its end may be the larger."""
+    stimulus = json.loads(recording.attrs.get("spec", "{}")).get("stimulus")
+    in_spec = stimulus.get("duration_ms") if isinstance(stimulus, dict) else None
+    stated = recording.coords.get("duration_ms", recording.coords.get("trial_length_ms", in_spec))
+    duration_ms = np.inf if stated is None else float(np.nanmax(stated))
+    return min(max(duration_ms, _ONSET_RESPONSE_MS), np.inf if window_ms is None else window_ms[1])
+
+
 def _survey(
-    recording: xr.Dataset, window_ms: Window | None, shown: dict[str, int]
+    recording: xr.Dataset, window_ms: Window | None, until_ms: float, shown: dict[str, int]
 ) -> tuple[list[Findings], dict[str, int]]:
     """`shown` holds the condition in which each signal is timed and profiled; by default its strongest."""
     findings, shown = [], dict(shown)
@@ -169,7 +193,7 @@ def _survey(
                 name, responses.strongest if name != "lfp" else _largest_swing(responses.course)
             )
             with found.attempt("time courses"):
-                add_time_courses(responses, found, condition)
+                add_time_courses(responses, found, condition, until_ms)
             if name != "lfp":
                 with found.attempt("contrast responses"):
                     series.add_contrast_responses(responses, found)
@@ -225,7 +249,8 @@ def _labels(recording: xr.Dataset) -> dict[str, xr.Variable]:
 
 def _contents(recording: xr.Dataset) -> str:
     def sizes(signal: xr.DataArray) -> str:
-        return " x ".join(f"{size:,} {dim}" for dim, size in signal.sizes.items())
+        names = (_AXES.get(str(dim), str(dim)) for dim in signal.dims)
+        return ", ".join(f"{n:,} {name}{'s' * (n != 1)}" for name, n in zip(names, signal.shape, strict=True))
 
     return "\n".join(f"{name}: {sizes(signal)}" for name, signal in measured_signals(recording).items())
 
@@ -240,7 +265,7 @@ def _scales(variables: Mapping[str, xr.DataArray], in_same_units: Mapping[str, b
         )
         if name := next((name for name in curves if name in variables and MODEL + name in variables), None):
             ours, theirs = (
-                float(abs(variables[each].sel(statistic="mean")).max()) for each in (name, MODEL + name)
+                float(abs(variables[each].sel(statistic="value")).max()) for each in (name, MODEL + name)
             )
             scales[signal] = ours / theirs if theirs > 0 and np.isfinite(ours) else 1.0
     return scales

@@ -11,7 +11,7 @@ from popsim.analysis import binocular, disparity, dominance, frequency, harmonic
 from popsim.analysis.saturation import supersaturation
 from popsim.errors import InputError
 from popsim.fitting import fit, predict
-from popsim.overview.findings import Findings, interval
+from popsim.overview.findings import Findings, interval, median_interval
 from popsim.overview.responses import Evoked
 from popsim.recordings.channels import channel_dim
 from popsim.recordings.conditions import find_key
@@ -22,6 +22,7 @@ from popsim.recordings.parts import each_with_own_conditions, own_keys
 
 _FEWEST_CONTRASTS = 3  # above 0
 _COMMON_LEVELS = 21  # where each unit had its own
+_POOR_FIT = "the fit did not converge, explains under half of the variance, or leaves this open"
 # Each key's curve: its name, the fewest levels that make one, and its indices.
 TUNING: dict[str, tuple[str, int, Sequence[Callable[..., xr.DataArray]]]] = {
     "diameter_deg": ("size", tuning.FEWEST_SIZES, [tuning.surround_suppression, tuning.summation_size]),
@@ -82,24 +83,27 @@ def add_contrast_responses(responses: Evoked, found: Findings) -> None:
     left, right = (mean[eye].values for eye in EYES)
     is_lone = responses.mean[EYES[0]].attrs.get("comment") == IN_BOTH_EYES
     series = {"left": right == 0, "right": left == 0, "all" if is_lone else "both": left == right}
-    series = {eye: own for eye, own in series.items() if own.sum() > 1}
+    seen = np.maximum(left, right) > 0  # a mask alone is no blank, but has no place on this curve
+    series = {eye: own & seen for eye, own in series.items() if (own & seen).sum() > 1}
     if not series:
         raise InputError("no eye was shown two or more contrasts above 0")
-    has_baseline = not any("no baseline" in note for note in found.notes)
-    fine = np.geomspace(min(np.maximum(left, right)) / 2, max(np.maximum(left, right)), 60)
+    highest = np.maximum(left, right)[seen]
+    fine = np.geomspace(highest.min() / 2, highest.max(), 60)
     curves, fitted = {}, {}
     for eye, own in series.items():
-        curve, spread, single = (_along_contrast(each, own) for each in (mean, error, trials))
-        curves[eye] = interval(curve, spread, responses.n_trials)
+        curve, single = _along_contrast(mean, own), _along_contrast(trials, own)
+        spread = None if error is None else _along_contrast(error, own)
+        curves[eye] = interval(curve, spread, responses.n_trials).rename(contrast="contrast_level")
         if own.sum() < _FEWEST_CONTRASTS:
             continue
-        fits = fit(
-            single, "naka-rushton", **({"fixed": {"baseline": 0}} if has_baseline else {"free": "baseline"})
-        )
+        if responses.has_baseline:
+            fits = fit(single, "naka-rushton", fixed={"baseline": 0})
+        else:
+            fits = fit(single, "naka-rushton", free="baseline")
         fitted[eye] = predict(fits, xr.DataArray(fine, {"fitted_contrast": fine})).mean(responses.dim)
         where = {"all": "", "both": ", both eyes"}.get(eye, f", {eye} eye")
         _add_fits(fits, found, where, "" if eye == "all" else f"_{eye}")
-        if eye in ("all", "both") and has_baseline:
+        if eye in ("all", "both") and responses.has_baseline:
             with_blank = curve.reindex(contrast=np.append(0, curve["contrast"]), fill_value=0.0)
             index = supersaturation(
                 with_blank, standard_error=None if spread is None else _typical(spread, "contrast")
@@ -114,9 +118,7 @@ def add_contrast_responses(responses: Evoked, found: Findings) -> None:
             found.add(name, joined.assign_coords(eyes=np.array(list(each), object)), text)
 
 
-def _along_contrast(data: xr.DataArray | None, rows: NDArray[np.bool_]) -> xr.DataArray:
-    if data is None:
-        return None  # type: ignore[return-value]
+def _along_contrast(data: xr.DataArray, rows: NDArray[np.bool_]) -> xr.DataArray:
     own = data.isel(condition=rows)
     contrast = np.maximum(*(own[eye].values for eye in EYES))
     return own.drop_vars(EYES).rename(condition="contrast").assign_coords(contrast=contrast)
@@ -127,17 +129,22 @@ def _typical(error: xr.DataArray, dim: str) -> xr.DataArray:
 
 
 def _add_fits(fits: xr.Dataset, found: Findings, where: str, suffix: str = "") -> None:
+    """A parameter that is undetermined or on its bound has no value, and nor has `r_max` without `c50`."""
     good = fits["converged"] & ~fits["noisy"]
-    reason = (
-        {}
-        if good.all()
-        else {"nan_reason": "the fit did not converge, or explains under half of the variance"}
-    )
-    about = {"c50": "semi-saturation contrast", "half_max_contrast": "half-maximum contrast", "n": "exponent"}
-    for name, text in about.items():
-        values = fits[name].where(good).assign_attrs(reason)
-        found.add_measure(f"{'exponent' if name == 'n' else name}{suffix}", values, text + where)
-    found.add_measure(f"r_max{suffix}", fits["r_max"].where(good).assign_attrs(reason), f"r_max{where}", None)
+    free = {
+        name: ~fits["flags"].str.contains(rf"\b{name} (at bound|undetermined)")
+        for name in ("c50", "n", "r_max")
+    }
+    measures = {
+        "c50": (fits["c50"].where(free["c50"]), "semi-saturation contrast", "1"),
+        "half_max_contrast": (fits["half_max_contrast"], "half-maximum contrast", "1"),
+        "exponent": (fits["n"].where(free["n"]), "exponent", "1"),
+        "r_max": (fits["r_max"].where(free["c50"] & free["r_max"]), "r_max", None),
+    }
+    for name, (values, text, units) in measures.items():
+        if (values := values.where(good)).isnull().any():
+            values.attrs["nan_reason"] = _POOR_FIT
+        found.add_measure(name + suffix, values, text + where, units)
 
 
 def add_binocular(responses: Evoked, found: Findings) -> None:
@@ -150,10 +157,12 @@ def add_binocular(responses: Evoked, found: Findings) -> None:
     balance = dominance.mitchell_index(mean, pooled=True, standard_error=noise).clip(-1, 1)
     found.add_measure("eye_balance", balance, "ocular dominance (1 = left eye only)")
     found.add_measure("dominance", abs(balance).assign_attrs(balance.attrs), "strength of ocular dominance")
-    found.add("contrast_grid", interval(contrast_grid(mean)), "response to each pairing of contrasts")
+    grid = interval(contrast_grid(mean)).rename(contrast_left="left_level", contrast_right="right_level")
+    found.add("contrast_grid", grid, "response to each pairing of contrasts")
     with found.attempt("binocular summation"):
         additivity = binocular.additivity(mean, standard_error=noise)
-        found.add("additivity_by_contrast", interval(additivity), "both eyes / (left + right)", "1")
+        by_contrast = median_interval(additivity).rename(contrast="balanced_level")
+        found.add("additivity_by_contrast", by_contrast, "both eyes / (left + right)", "1")
         highest = additivity.isel(contrast=-1)
         found.add_measure(
             "additivity", highest, f"both eyes / (left + right), at contrast {float(highest['contrast']):g}"
@@ -209,7 +218,8 @@ def _tuned(
 
 
 def _add_curve(measured: xr.Dataset, key: str, n_trials: int, found: Findings) -> None:
-    name, curve, error = TUNING[key][0], measured["curve"], measured["error"]
+    name, curve = TUNING[key][0], measured["curve"]
+    error: xr.DataArray | None = measured["error"]
     setting, _, suffix = key.rpartition("_")
     about = {
         "long_name": setting.replace("_", " "),
@@ -223,6 +233,7 @@ def _add_curve(measured: xr.Dataset, key: str, n_trials: int, found: Findings) -
         picks = (curve.fillna(-np.inf).argmax("level").variable + xr.Variable("level", turns)) % size
         curve = curve.copy(data=np.take_along_axis(curve.values, picks.transpose(*curve.dims).values, -1))
         curve, about["long_name"] = curve.assign_coords(level=turns * gaps[0]), f"{name} from each one's best"
+        error = None  # there are several units, whose spread gives the interval
     summary = interval(curve, error, n_trials).rename(level=f"{name}_level")
     summary[f"{name}_level"].attrs = about
     found.add(f"{name}_tuning", summary, f"{name} tuning")

@@ -20,6 +20,7 @@ from popsim.recordings.signals import choose_signal
 
 Conditions = int | Sequence[int] | Mapping[str, Any] | None
 TIME_LABEL = "time from stimulus onset (ms)"
+_MOST_NAMED = 3  # labels of a condition, beyond which it goes by its number
 
 
 def axes_or_new(ax: Axes | None, width_in: float = 5.5, height_in: float = 3.6) -> Axes:
@@ -123,17 +124,25 @@ def varied_labels(data: xr.DataArray | xr.Dataset) -> list[str]:
     return names
 
 
-def condition_texts(
-    data: xr.DataArray | xr.Dataset, names: Sequence[str] | None = None
-) -> tuple[str, list[str]]:
+def condition_texts(data: xr.DataArray | xr.Dataset) -> tuple[str, list[str]]:
     """The names of the labels that vary, and each condition's values of them."""
-    names = varied_labels(data) if names is None else names
-    if not names or len(names) > 3:
+    names = varied_labels(data)
+    if not 0 < len(names) <= _MOST_NAMED:
         return "condition", [str(number) for number in data["condition"].values]
     columns = [[value_text(value) for value in data[name].values] for name in names]
     return ", ".join(name.replace("_", " ") for name in names), [
         ", ".join(row) for row in zip(*columns, strict=True)
     ]
+
+
+def condition_phrases(data: xr.DataArray | xr.Dataset) -> list[str]:
+    """Each condition in words, such as "contrast 0.5, diameter deg 2"."""
+    names = varied_labels(data)
+    names = names if 0 < len(names) <= _MOST_NAMED else ["condition"]
+    columns = [
+        [f"{name.replace('_', ' ')} {value_text(each)}" for each in data[name].values] for name in names
+    ]
+    return [", ".join(row) for row in zip(*columns, strict=True)]
 
 
 def value_text(value: Any) -> str:

@@ -14,7 +14,7 @@ from popsim.plots.choosing import (
     Conditions,
     as_text,
     axes_or_new,
-    condition_texts,
+    condition_phrases,
     open_signal,
     signal_label,
 )
@@ -106,8 +106,7 @@ def _course(
     if condition is not None or course.sizes["condition"] == 1:
         return course.mean("condition", keep_attrs=True), ""
     row = int(course.std("time").mean(dim).fillna(0).values.argmax())
-    names, texts = condition_texts(course)
-    return course.isel(condition=row), as_text(f"{names} = {texts[row]}")
+    return course.isel(condition=row), as_text(condition_phrases(course)[row])
 
 
 def draw_depth_map(ax: Axes, values: xr.DataArray, limit: float | None = None) -> None:

@@ -25,6 +25,7 @@ from popsim.recordings.read import Source
 
 _MOST_PIXELS = 256  # a side
 _MOST_FRAMES = 200
+_DRAWS_TO_SETTLE = 3  # an automatic layout moves the axes at first
 
 
 def save_movie(
@@ -70,6 +71,9 @@ def save_movie(
     own_canvas, pictures = figure.canvas, []
     try:
         canvas = FigureCanvasAgg(figure)
+        ax.set_title("0 ms")
+        for _ in range(_DRAWS_TO_SETTLE):
+            canvas.draw()
         for time_ms, frame in zip(movie["time"].values, movie.values, strict=True):
             image.set_data(frame)
             ax.set_title(f"{time_ms:g} ms")
@@ -77,6 +81,9 @@ def save_movie(
             pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
     finally:
         figure.set_canvas(own_canvas)
+    # With one palette for all frames, a colour keeps its meaning.
+    palette = pictures[0].quantize(method=Image.Quantize.MAXCOVERAGE)
+    pictures = [each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures]
     with atomic_path(target) as partial:
         pictures[0].save(partial, "GIF", save_all=True, append_images=pictures[1:], duration=frame_ms, loop=0)
     return target

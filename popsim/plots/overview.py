@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from popsim.overview.run import MODEL
 from popsim.overview.series import TUNING
-from popsim.plots.choosing import TIME_LABEL, as_text, condition_texts, some
+from popsim.plots.choosing import TIME_LABEL, as_text, condition_phrases, condition_texts, some
 from popsim.plots.laminar import draw_depth_map
 from popsim.plots.movie import draw_frame
 from popsim.plots.responses import ordered_colours
@@ -79,8 +79,12 @@ class Signal:
         return as_text(self.model_name if is_model else "recording")
 
 
+def _n_columns(n_panels: int) -> int:
+    return 2 if n_panels == 4 else min(n_panels, 3)
+
+
 def _panels(count: int, width_in: float = _PANEL_IN[0], **shared: Any) -> tuple[Figure, list[Axes]]:
-    columns = min(count, 3)
+    columns = _n_columns(count)
     rows = math.ceil(count / columns)
     figure = new_figure(width_in * columns + 0.6, _PANEL_IN[1] * rows + 0.2)
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
@@ -102,10 +106,10 @@ def _band(
     **line: Any,
 ) -> None:
     (dim,) = set(summary.dims) - {"statistic"}
-    summary = summary.isel({dim: summary.sel(statistic="mean").notnull().values})
+    summary = summary.isel({dim: summary.sel(statistic="value").notnull().values})
     x, (mean, low, high) = (
         summary[dim].values,
-        (summary.sel(statistic=name).values for name in ("mean", "low", "high")),
+        (summary.sel(statistic=name).values for name in ("value", "low", "high")),
     )
     if dim == "time" and x.size > 1:
         x = x + np.median(np.diff(x)) / 2
@@ -126,23 +130,28 @@ def _key(figure: Figure, signal: Signal, colours: tuple[Any, Any] = (BLACK, VERM
         figure.legend(handles=lines, loc="outside upper right", ncols=2, frameon=False, fontsize="small")
 
 
+def _titled(signal: Signal, condition: int) -> str:
+    return textwrap.fill(as_text(condition_phrases(signal.analysis)[condition]), 44)
+
+
 def time_courses(signal: Signal) -> Figure:
     """A few conditions from the weakest to the strongest, a panel each if the sheet is beside them."""
     courses = list(signal.both("course"))
-    strength = np.nan_to_num(abs(courses[0][1].sel(statistic="mean")).mean("time").values)
+    strength = np.nan_to_num(abs(courses[0][1].sel(statistic="value")).mean("time").values)
     rows = np.argsort(strength, kind="stable")[some(strength.size, _MOST_COURSES + (len(courses) > 1))]
     title, texts = condition_texts(signal.analysis)
     figure, axes = _panels(
         len(rows) if len(courses) > 1 else 1, 3.7 if len(courses) > 1 and len(rows) > 1 else 6.5, sharey=True
     )
+    n_columns = _n_columns(len(axes))
     for place, (row, colour) in enumerate(zip(rows, ordered_colours(len(rows)), strict=True)):
         ax = axes[place % len(axes)]
         for is_model, course in courses:
             own = colour if len(courses) == 1 else (BLACK, VERMILION)[is_model]
             _band(ax, course.isel(condition=row), own, is_model, label=as_text(texts[row]))
-        ax.set(xlabel=TIME_LABEL, ylabel=signal.label("course") if place % 3 == 0 or len(axes) == 1 else None)
+        ax.set(xlabel=TIME_LABEL, ylabel=signal.label("course") if ax in figure.axes[::n_columns] else None)
         if len(axes) > 1:
-            ax.set_title(textwrap.fill(as_text(f"{title} = {texts[row]}"), 40), fontsize="small")
+            ax.set_title(_titled(signal, row), fontsize="small")
     if len(courses) == 1 and len(rows) > 1:
         figure.legend(
             title=textwrap.fill(as_text(title), 16),
@@ -176,10 +185,10 @@ def contrast_responses(signal: Signal) -> Figure:
             )
             if has_fit:
                 ax.plot(fit["fitted_contrast"], fit, color=colour, ls="--" if is_model else "-", lw=1.3)
-        levels = curves[False]["contrast"].values
+        levels = curves[False]["contrast_level"].values
         contrast_axis(ax, levels.min() / 2, levels.max())
         ax.set(title=_EYE_TITLES[eye], xlabel="contrast", xlim=(levels.min() / 2.2, None))
-    axes[0].set_ylabel(signal.label("contrast_response"))
+    axes[0].set(ylabel=signal.label("contrast_response"), ylim=(min(axes[0].get_ylim()[0], 0), None))
     _key(figure, signal)
     return figure
 
@@ -203,12 +212,7 @@ def binocular(signal: Signal) -> Figure:
     if has_sum:
         for is_model, additivity in signal.both("additivity_by_contrast"):
             _band(axes[1], additivity, (BLACK, VERMILION)[is_model], is_model, points=True)
-        levels = (
-            signal.analysis[f"{signal.name}_additivity_by_contrast"]
-            .sel(statistic="n")
-            .dropna("contrast")["contrast"]
-            .values
-        )
+        levels = signal.analysis["balanced_level"].values
         contrast_axis(axes[1], levels.min() / 2, levels.max())
         for level, text in (1, "sum"), (0.5, "average"):
             axes[1].axhline(level, color="0.6", lw=0.8, zorder=0)
@@ -227,15 +231,15 @@ def binocular(signal: Signal) -> Figure:
             xlim=(levels.min() / 2.2, None),
         )
         axes[1].set_ylim(0, float(np.clip(axes[1].get_ylim()[1], 1.2, 2)))
-    top = max(float(grid.sel(statistic="mean").max()) for _, grid in grids)
+    top = max(float(grid.sel(statistic="value").max()) for _, grid in grids)
     for ax, (is_model, grid) in zip(axes[1 + has_sum :], grids, strict=True):
-        means = grid.sel(statistic="mean").transpose("contrast_right", "contrast_left")
+        means = grid.sel(statistic="value").transpose("right_level", "left_level")
         image = ax.imshow(
             means.values, "viridis", origin="lower", aspect="auto", vmin=min(0, top), vmax=max(0, top)
         )
         for axis, levels in (
-            (ax.xaxis, means["contrast_left"].values),
-            (ax.yaxis, means["contrast_right"].values),
+            (ax.xaxis, means["left_level"].values),
+            (ax.yaxis, means["right_level"].values),
         ):
             axis.set_ticks(ticks := some(levels.size, 6), [f"{levels[tick]:.2g}" for tick in ticks])
         ax.set(title=signal.whose(is_model), xlabel="left-eye contrast", ylabel="right-eye contrast")
@@ -302,18 +306,13 @@ def source_density(signal: Signal) -> Figure:
 
 def response_maps(signal: Signal) -> Figure:
     maps = list(signal.both("map"))
-    rows = np.argsort(np.nan_to_num(abs(maps[0][1]).mean(["y", "x"]).values))[
-        some(maps[0][1].sizes["condition"], 4)
-    ][-3:]
-    title, texts = condition_texts(signal.analysis)
+    strength = np.nan_to_num(abs(maps[0][1]).mean(["y", "x"]).values)
+    rows = np.argsort(strength)[some(strength.size, 4)][-3:]
     figure = new_figure(3.9 * len(rows), 3.2 * len(maps))
     for axes, (is_model, values) in zip(
         figure.subplots(len(maps), len(rows), squeeze=False), maps, strict=True
     ):
         for ax, row in zip(axes, rows, strict=True):
-            draw_frame(ax, values.isel(condition=row), values)
-            ax.set_title(
-                f"{signal.whose(is_model)}\n{textwrap.fill(as_text(f'{title} = {texts[row]}'), 40)}",
-                fontsize="small",
-            )
+            draw_frame(ax, values.isel(condition=row), maps[0][1])
+            ax.set_title(f"{signal.whose(is_model)}\n{_titled(signal, row)}", fontsize="small")
     return figure

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from popsim.overview.findings import ALL_LAYERS
+from popsim.overview.findings import ALL_LAYERS, STATISTICS
 from popsim.plots import html, overview
-from popsim.plots.choosing import condition_texts
+from popsim.plots.choosing import condition_phrases
 from popsim.plots.overview import Signal
 from popsim.plots.style import with_units
+from popsim.population.parameters import LAYERS_BY_DEPTH
 
 _TITLES = {
     "spikes": "Single units",
@@ -21,6 +22,7 @@ _TITLES = {
     "lfp": "Field potentials",
     "vsdi": "Imaging",
 }
+_NONE = "\u2013"
 _HELD = "Where other settings vary too, each unit or site is taken at those that drive it most."
 # The variable that each figure needs, its heading, how it is drawn, and what it shows.
 _FIGURES: list[tuple[str, str, Callable[[Signal], Figure], str]] = [
@@ -37,7 +39,8 @@ _FIGURES: list[tuple[str, str, Callable[[Signal], Figure], str]] = [
         "eye_balance",
         "Dominance and binocular summation",
         overview.binocular,
-        "Dominance is (left - right) / (left + right), of each eye's mean response alone.",
+        "Dominance is (left - right) / (left + right), of each eye's mean response alone. Summation is the "
+        "median.",
     ),
     (
         "tuning",
@@ -66,17 +69,15 @@ def sections(analysis: xr.Dataset) -> Iterator[str]:
     yield html.tag(
         "p",
         "Lines are means over units or sites, and bands are their 95% intervals. With three or more probes "
-        "each "
-        "probe counts once; otherwise neighbouring contacts count as independent, which makes a band too "
-        "narrow. "
-        "A lone unit's or region's band comes from its trials.",
+        "each probe counts once; otherwise neighbouring contacts count as independent, which makes a band "
+        "too narrow. The band of a lone unit or region, and of one probe's field potential, comes from its "
+        "trials.",
     )
     if scaled := [name for name in attrs["signals"].split() if f"{name}_model_scale" in attrs]:
         yield html.tag(
             "p",
-            f"The sheet and the recording share no scale for {', '.join(scaled)}, so the sheet is multiplied "
-            "to "
-            "the same peak, by the factor beside its name. Compare shapes there, not sizes.",
+            f"The sheet and the recording share no scale for {', '.join(scaled)}, so the sheet is "
+            "multiplied to the same peak, by the factor beside its name. Compare shapes there, not sizes.",
         )
     for name in attrs["signals"].split():
         yield from _signal(Signal(analysis, name))
@@ -93,15 +94,15 @@ def sections(analysis: xr.Dataset) -> Iterator[str]:
 
 def _signal(signal: Signal) -> Iterator[str]:
     yield html.tag("h2", _TITLES[signal.name])
-    names, texts = condition_texts(signal.analysis) if "condition" in signal.analysis.dims else ("", [])
+    texts = condition_phrases(signal.analysis) if "condition" in signal.analysis.dims else []
     row = int(signal.analysis.attrs.get(f"{signal.name}_condition", 0))
-    condition = f"with {names} = {texts[row]}" if len(texts) > 1 else "that was shown"
+    condition = f"with {texts[row]}" if len(texts) > 1 else "that was shown"
     for needed, heading, draw, caption in _FIGURES:
         if overview.tuning_names(signal) if needed == "tuning" else needed in signal:
             yield html.tag("h3", heading) + html.tag("p", caption.replace("{condition}", condition))
             yield html.figure(draw(signal), f"{_TITLES[signal.name]}: {heading.lower()}")
     if "sigma_major_mm" in signal:
-        yield html.tag("h3", "Gaussian fits") + _gaussians(signal, names, texts)
+        yield html.tag("h3", "Gaussian fits") + _gaussians(signal, texts)
     own = (
         str(name).removeprefix(f"{signal.name}_")
         for name, each in signal.analysis.items()
@@ -109,60 +110,60 @@ def _signal(signal: Signal) -> Iterator[str]:
     )
     if measures := list(own):
         yield html.tag("h3", "Measures")
-        timed = f" Latencies are timed in the condition {condition}." * ("onset_ms" in measures)
+        until_ms = signal.analysis.attrs.get("timed_until_ms")
+        until = "" if until_ms is None else f", up to {until_ms:g} ms"
+        timed = f" Latencies are timed in the condition {condition}{until}." * ("onset_ms" in measures)
         yield html.tag(
             "p",
-            "The mean, its 95% interval, and the number (n) that have a value. One whose response could be "
-            f"noise, or whose fit is poor, has none.{timed}",
+            "The median, its 95% interval, and the number (n) of units or sites that have a value. One "
+            "whose response could be noise, or whose fit is poor, has none. An interval takes six units, or "
+            f"six probes.{timed}",
         )
         yield _measures(signal, measures)
 
 
 def _number(value: float) -> str:
-    return "\u2013" if np.isnan(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:,.0f}"
+    return _NONE if np.isnan(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:,.0f}"
 
 
 def _measures(signal: Signal, measures: list[str]) -> str:
-    summaries = {name: dict(signal.both(f"{name}_mean")) for name in measures}
-    groups = sorted(
-        signal.analysis["layer_group"].values,
-        key=lambda group: (group != ALL_LAYERS, ("supra" not in group) + ("infra" in group), group),
-    )
-    columns = [
-        (is_model, group)
-        for group in groups
-        for is_model in (False, True)
-        if any(
-            is_model in own and own[is_model].sel(layer_group=group).notnull().any()
-            for own in summaries.values()
-        )
+    """One table for all units or sites, and one for the recording's layers if it names them."""
+    summaries = [dict(signal.both(f"{name}_median")) for name in measures]
+    layers = [
+        layer
+        for layer in dict.fromkeys([*LAYERS_BY_DEPTH, *signal.analysis["layer_group"].values])
+        if layer != ALL_LAYERS
+        if any(own[False].reindex(layer_group=[layer]).notnull().any() for own in summaries)
     ]
+    sources = {False: "recording"} | ({True: signal.model_name} if "against" in signal.analysis.attrs else {})
 
-    def cell(summary: xr.DataArray | None, group: str) -> str:
-        if summary is None:
-            return "\u2013"
-        mean, low, high, count = summary.sel(layer_group=group, statistic=["mean", "low", "high", "n"]).values
-        details = [f"{_number(low)} to {_number(high)}"] * bool(np.isfinite(low)) + [
-            f"n {np.nan_to_num(count):,.0f}"
+    def table(groups: list[str]) -> str:
+        columns = [(group, is_model) for group in groups for is_model in sources]
+        rows = [
+            (
+                with_units(own[False].attrs["long_name"], own[False].attrs["units"]),
+                [
+                    _cell(own[whose].sel(layer_group=group)) if whose in own else _NONE
+                    for group, whose in columns
+                ],
+            )
+            for own in summaries
         ]
-        return escape(_number(mean)) + "".join(html.tag("small", detail) for detail in details)
-
-    def heading(is_model: bool, group: str) -> str:
-        return (signal.model_name if is_model else "recording") + (
-            "" if group == ALL_LAYERS else f", {group}"
+        return html.table(
+            [sources[whose] + f", {group}" * (group != ALL_LAYERS) for group, whose in columns], rows
         )
 
-    rows = [
-        (
-            with_units(own[False].attrs["long_name"], own[False].attrs["units"]),
-            [cell(own.get(is_model), group) for is_model, group in columns],
-        )
-        for own in summaries.values()
-    ]
-    return html.table([heading(*each) for each in columns], rows)
+    by_layer = f"<details>{html.tag('summary', 'By layer')}{table(layers)}</details>" if layers else ""
+    return table([ALL_LAYERS]) + by_layer
 
 
-def _gaussians(signal: Signal, names: str, texts: list[str]) -> str:
+def _cell(summary: xr.DataArray) -> str:
+    median, low, high, count = summary.sel(statistic=list(STATISTICS)).values
+    ends = f"{_number(low)} to {_number(high)}, " if np.isfinite(low) else ""
+    return f"{escape(_number(median))} {html.tag('small', f'({ends}n = {np.nan_to_num(count):,.0f})')}"
+
+
+def _gaussians(signal: Signal, texts: list[str]) -> str:
     columns = {
         with_units(values.attrs["long_name"], values.attrs["units"])
         + (f", {signal.model_name}" if is_model else ""): values
@@ -170,7 +171,12 @@ def _gaussians(signal: Signal, names: str, texts: list[str]) -> str:
         for is_model, values in signal.both(what)
     }
     rows = [
-        (f"{names} = {text}", [escape(_number(each.values[row])) for each in columns.values()])
+        (text, [escape(_number(each.values[row])) for each in columns.values()])
         for row, text in enumerate(texts)
     ]
-    return html.table(columns, rows)
+    reasons = dict.fromkeys(
+        each.attrs["nan_reason"] for each in columns.values() if "nan_reason" in each.attrs
+    )
+    return html.table(columns, rows) + "".join(
+        html.tag("p", f"Where there is none: {each}.") for each in reasons
+    )

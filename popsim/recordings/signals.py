@@ -145,6 +145,8 @@ def as_recording(
         for eye in EYES:
             data[eye].attrs["comment"] = FROM_EYE_LABEL
     data.attrs = {"content": "recording", "popsim_version": __version__, "format_version": FORMAT_VERSION}
+    if "spike_count" in data and "time" not in data.dims:
+        data["spike_count"].attrs["long_name"] = "spikes per trial"
     if "time" in data.indexes:
         data["time"].attrs = {"units": "ms", "long_name": "start of the bin, from stimulus onset"}
         if (steps := np.diff(data["time"].values)).size and np.ptp(steps) < 0.01 * steps.min():

@@ -218,6 +218,16 @@ def test_ten_trials_of_the_circuit_give_the_true_first_sink_or_none(probes):
         assert "more trials" in found.attrs["nan_reason"]
 
 
+def test_a_contact_that_seems_quiet_by_chance_does_not_set_the_first_sink(population):
+    record = popsim.Record(signals="lfp_trials", n_trials=N_TRIALS, n_probes=64, end_ms=100, step_ms=2)
+    result = popsim.simulate(population, popsim.Grating(contrast=0.8), record)
+    found, true = (
+        first_sink(current_source_density(each)).onset_ms
+        for each in (result.lfp_trials.mean("trial"), result.lfp)
+    )
+    assert (found < true - 2).sum() <= 2  # at 1 in 100, three or more of 64 come by chance 3% of the time
+
+
 def test_many_trials_of_the_circuit_give_the_true_first_sink(probes):
     driven = probes.isel(condition=[1])
     true = first_sink(current_source_density(driven.lfp))

@@ -96,7 +96,7 @@ def test_odd_cells_never_give_a_traceback(cells):
         (("simulate", "misdated.nc"), "format_version must be a whole number"),
         (("export", "timeless.nc", "--out", "out.csv"), "time: must hold one or more numbers"),
         (("fit", "timeless.nc", *FIT[2:]), "time: must hold one or more numbers"),
-        (("fit", "folder.nc", *FIT[2:]), "cannot be read"),
+        (("fit", "folder.nc", *FIT[2:]), "holds no runs"),
         (("fit", "x" * 300, *FIT[2:]), "too long"),
         ((*FIT, "--encoding", "undefined"), "encoding: 'undefined' is unknown"),
         ((*FIT, "--compare", "supersaturating", "--folds", "9" * 30), "folds: must be at most"),

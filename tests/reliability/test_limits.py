@@ -128,14 +128,14 @@ def test_a_stray_cell_in_a_workbook_is_refused_and_a_formatted_one_is_not():
 
 @pytest.mark.parametrize("option", ["starts", "bootstrap", "threads"])
 def test_a_fit_over_a_limit_is_refused(option):
-    assert complaint(*FIT, f"--{option}", "1000000").startswith(f"error: {option}: must be")
+    assert complaint(*FIT, f"--{option}", "1000000").startswith(f"error: --{option}: must be")
 
 
 def test_a_table_that_would_be_padded_past_memory_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "available_bytes", lambda: 10**8)
     ragged = [row for i in range(1000) for row in (["many", str(i / 1000), "1"], [str(i), "0", "1"])]
     write_rows("table.csv", [ROWS[0], *ragged])
-    assert "1,001 fits of up to 1,000 conditions would need" in complaint(*FIT)
+    assert "the responses would need" in complaint(*FIT)
 
 
 def test_conditions_that_would_not_fit_in_memory_are_refused_before_they_are_made(monkeypatch):

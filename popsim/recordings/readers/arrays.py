@@ -72,9 +72,9 @@ def label_array(
             homes = likely if len(likely) == 1 else homes
         if len(homes) != 1 or label.shape != (sizes[homes[0]],):
             raise InputError(
-                f"coords: {key} has {label.size} values, which fit {'several' if len(homes) > 1 else 'none'} "
-                "of "
-                f"{name}'s axes for it ({', '.join(f'{dim} {size}' for dim, size in sizes.items())})"
+                f"coords: {key} has {label.size} values, which fit "
+                f"{'several' if len(homes) > 1 else 'none'} of {name}'s axes for it "
+                f"({', '.join(f'{dim} {size}' for dim, size in sizes.items())})"
             )
         labels[key] = xr.Variable(homes[0], label)
     data = values._data if isinstance(values, xr.Variable) else values

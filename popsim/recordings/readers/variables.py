@@ -166,8 +166,7 @@ def _array(variables: Variables, name: str, options: Options) -> xr.DataArray:
         if len(set(dims)) < values.ndim:
             raise variables.ambiguous(
                 f"name the {values.ndim} axes of {name} with the dims option, from unit, site, trial, time, "
-                "y, x, "
-                "condition, contrast and the stimulus's other keys"
+                "y, x, condition, contrast and the stimulus's other keys"
             )
     if len(dims) > values.ndim and not isinstance(values, xr.Variable):
         # MATLAB's readers drop axes of length 1. The labels tell which those were.

@@ -127,10 +127,8 @@ def _across(columns: Columns, spare: dict[int, str], levels: dict[int, _Level]) 
         return "unit"
     raise InputError(
         f"{columns.grid.where}: no column 'response' among {listed(columns.grid.header)}; name yours with "
-        "the "
-        f"variable option, or if {listed(list(spare.values()), 3)} are all responses, say what they differ "
-        "in "
-        f"with the wide option: {', '.join(ACROSS)}"
+        f"the variable option, or if {listed(list(spare.values()), 3)} are all responses, say what they "
+        f"differ in with the wide option: {', '.join(ACROSS)}"
     )
 
 
