@@ -27,6 +27,7 @@ bench: .venv/.bench .venv-brian2/.installed
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.interrupts
 	$(BIN)/python -m benchmarks.datasets
+	$(BIN)/python -m benchmarks.recordings
 
 figures: .venv/.core
 	$(BIN)/python docs/refresh.py

@@ -48,6 +48,8 @@ def evoked(signal: xr.DataArray, scale: float, window_ms: Window | None, found: 
     trials = (mean_response(signal, window_ms, found.notes) if has_time else signal.compute()) * scale
     trials = trials.transpose("condition", ..., channel_dim(signal))
     mean, error = trial_mean(trials)
+    if error is not None and error.where(~blanks(mean)).isnull().all():
+        error = None  # a table of means may list its blank more than once
     before = before_onset(signal)
     # A field potential drifts, so its own past is a better baseline than other trials are.
     if blanks(mean).any() and not (found.signal == "lfp" and before is not None):

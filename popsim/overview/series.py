@@ -132,7 +132,7 @@ def _add_fits(fits: xr.Dataset, found: Findings, where: str, suffix: str = "") -
     """A parameter that is undetermined or on its bound has no value, and nor has `r_max` without `c50`."""
     good = fits["converged"] & ~fits["noisy"]
     free = {
-        name: ~fits["flags"].str.contains(rf"\b{name} (at bound|undetermined)")
+        name: ~fits["flags"].str.contains(rf"\b{name} (?:at bound|undetermined)")
         for name in ("c50", "n", "r_max")
     }
     measures = {
