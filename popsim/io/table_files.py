@@ -178,7 +178,9 @@ def _read_text(path: Path, text: str, score: HeaderScore, notes: tuple[str, ...]
         for row in range(min(len(lines), HEADER_WITHIN_ROWS)):
             header, n_lines = _record(lines[row : row + _MOST_HEADER_LINES], separator)
             named = sum(bool(cell.strip()) for cell in header)
-            rank = score(header), named > 1, separator != " ", -row, named
+            # Spaces around a comma are not what separates the cells.
+            is_padding = separator == " " and any(cell != cell.strip(",;") for cell in header)
+            rank = score(header) * (not is_padding), named > 1, separator != " ", -row, named
             candidates.append((*rank, separator, header, n_lines))
     *_, negative_row, named, separator, header, n_lines = max(candidates)
     first = 1 - negative_row

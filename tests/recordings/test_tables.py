@@ -244,3 +244,18 @@ def test_an_ambiguous_table_says_what_it_holds_and_which_option_settles_it(conte
 def test_a_wrong_table_or_option_is_named(content, options, message):
     with pytest.raises(InputError, match=message):
         read(content, **options)
+
+
+def test_spaces_beside_commas_do_not_split_a_wide_tables_headers():
+    Path("a.csv").write_text("contrast, cell a, cell b\nblank, 4, 1\n50, 30, 8\n")
+    assert read_recording("a.csv").response.sel(unit="cell b").values.tolist() == [1, 8]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [("a,1.1\nTotal,1.1", "'Total' is a summary"), ("a,\nb,", "every spike time is missing")],
+)
+def test_rows_that_are_no_spikes_are_refused(rows, message):
+    Path("spikes.csv").write_text(f"unit,time\n{rows}\n")
+    with pytest.raises(InputError, match=message):
+        read_recording("spikes.csv", trials=[1.0], end_ms=200)

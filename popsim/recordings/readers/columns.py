@@ -33,6 +33,7 @@ MAIN_ROLES = ("unit", *CONTRASTS, "response", "n_trials")
 _TELLING_ROLES = (*MAIN_ROLES, "time", "onset", "spike_time")
 _LOGARITHMIC = re.compile(r"(?<![a-z])(db|decibels?|log|ln)(?![a-z])", re.IGNORECASE)
 _LARGEST_DISPARITY_DEG = 90
+_SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,13 @@ def with_data_rows(columns: Columns, last: int) -> Columns:
     if (cells := cells[~(empty | repeated)]).empty:
         raise InputError(f"{grid.where}: has no rows under its header")
     return replace(columns, grid=replace(grid, cells=cells))
+
+
+def refuse_summary_row(units: NDArray, columns: Columns) -> None:
+    if header_key(last := units[-1]) in _SUMMARY_ROWS and len(set(units)) > 1:
+        rows = columns.grid.cells.index[units == last]
+        if (rows == rows[-1]).all():
+            raise InputError(f"{columns.at(-1)}: '{last}' is a summary, not a response; delete the row")
 
 
 def read_numbers(columns: Columns, roles: Sequence[str], options: Options) -> dict[str, Numbers]:

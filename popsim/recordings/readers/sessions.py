@@ -16,7 +16,7 @@ from popsim.io.table_numbers import parse_columns
 from popsim.recordings.labels import codes, splits
 from popsim.recordings.names import rank_as, split_unit
 from popsim.recordings.options import Options
-from popsim.recordings.readers.columns import find_columns, label_places, with_data_rows
+from popsim.recordings.readers.columns import find_columns, label_places, refuse_summary_row, with_data_rows
 from popsim.recordings.readers.onsets import Trials, cut_trials, read_trials, seconds_in, trials_grid
 from popsim.recordings.readers.series import (
     FrameTrials,
@@ -86,6 +86,9 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     if channel and (nameless := is_empty(columns[channel])).any():
         raise InputError(f"{columns.at(nameless.argmax())}: unit is empty; every spike needs one")
     names = as_names(columns[channel], as_text=not grid.typed) if channel else np.zeros(times.size, int)
+    if not np.isfinite(times).any():
+        raise InputError(f"{grid.where}: every spike time is missing")
+    refuse_summary_row(names, columns)
     unit = codes(names, sort=True)
     rows = pd.Series(unit).groupby(unit).indices.values()
     firsts = [own[0] for own in rows]

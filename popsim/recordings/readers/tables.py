@@ -31,13 +31,13 @@ from popsim.recordings.readers.columns import (
     read_contrasts,
     read_labels,
     read_numbers,
+    refuse_summary_row,
     with_data_rows,
 )
 from popsim.recordings.readers.wide import with_response
 from popsim.recordings.signals import as_recording, dead_sites, describe_signal, kind_of
 from popsim.recordings.units import bin_times_ms, depths_mm
 
-_SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _ROLES = (*MAIN_ROLES, "eye", "site", "probe", "depth", "trial", "time", "spike_time")
 
 
@@ -199,10 +199,7 @@ def _channel_names(columns: Columns, channel: str) -> NDArray:
     if channel == "site":
         return as_labels(columns[channel], from_file=not columns.grid.typed)
     names = as_names(columns[channel], as_text=not columns.grid.typed)
-    if header_key(last := names[-1]) in _SUMMARY_ROWS and len(set(names)) > 1:
-        rows = columns.grid.cells.index[names == last]
-        if (rows == rows[-1]).all():
-            raise InputError(f"{columns.at(-1)}: '{last}' is a summary, not a response; delete the row")
+    refuse_summary_row(names, columns)
     return names
 
 
