@@ -1,6 +1,6 @@
 """The arithmetic that analyses share, on labelled arrays and on their time courses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,14 @@ def traces(data: xr.DataArray, bins: slice) -> Floats:
     return np.asarray(np.moveaxis(data.values, data.get_axis_num("time"), -1)[..., bins], dtype=np.float64)
 
 
-def as_dataset(variables: dict[str, xr.DataArray]) -> xr.Dataset:
-    """Results as a Dataset. An inherited coordinate that has a result's name gives way to it."""
-    return xr.Dataset({name: v.drop_vars(list(variables), errors="ignore") for name, v in variables.items()})
+def as_dataset(variables: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """Results as a Dataset. An inherited coordinate that has a result's name gets the prefix `input_`."""
+    return xr.Dataset(
+        {
+            name: each.rename({key: f"input_{key}" for key in variables if key in each.coords})
+            for name, each in variables.items()
+        }
+    )
 
 
 def described(data: xr.DataArray, name: str, long_name: str, units: str | None = "1") -> xr.DataArray:

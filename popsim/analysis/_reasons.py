@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from popsim.analysis._labels import as_dataset
+
 Reasons = Mapping[str, ArrayLike]
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
@@ -42,4 +44,4 @@ def gather(variables: Mapping[str, xr.DataArray]) -> xr.Dataset:
         if "nan_reason" in variable.attrs:
             names.setdefault(variable.attrs["nan_reason"], []).append(name)
     lines = [f"{', '.join(each)}: {reason}" for reason, each in names.items()]
-    return xr.Dataset(variables, attrs={"nan_reason": "\n".join(lines)} if lines else None)
+    return as_dataset(variables).assign_attrs({"nan_reason": "\n".join(lines)} if lines else {})

@@ -115,7 +115,7 @@ def facilitation_duration(
     def labelled(values: Floats, units: str) -> xr.DataArray:
         return without(both, ("time",), values).assign_attrs(units=units)
 
-    timing = xr.Dataset(
+    timing = _labels.as_dataset(
         {
             "duration_ms": labelled(duration_ms, "ms"),
             "peak_ms": labelled(peak_ms, "ms"),

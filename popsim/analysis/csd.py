@@ -114,7 +114,8 @@ def first_sink(
         "onset_ms": (dims, onsets, {"units": "ms", "long_name": "onset of the first sink"}),
         "depth_mm": (dims, np.stack(depths, -1), {"units": "mm", "long_name": "depth of the first sink"}),
     }
-    sinks = xr.Dataset(variables, rest.coords).assign_coords(probe=list(probes))
+    arrays = {name: xr.DataArray(xr.Variable(*each), rest.coords) for name, each in variables.items()}
+    sinks = _labels.as_dataset(arrays).assign_coords(probe=list(probes))
     return withhold(sinks, {"no contact is negative, so there is no sink": absent, HIDDEN_BY_NOISE: in_noise})
 
 

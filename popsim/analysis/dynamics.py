@@ -151,7 +151,7 @@ def _against_total_contrast(
             r2[place] = 1 - squared_error / scaled.size
             change[place] = values[used].std() * np.sqrt(max(scaled.size - squared_error, 0))
     result = {"constant": constant, "r2": r2, "at_bound": np.abs(constant) > 0.999 * _LARGEST_CONSTANT}
-    fits = xr.Dataset({name: without(grid, dims, values) for name, values in result.items()})
+    fits = _labels.as_dataset({name: without(grid, dims, values) for name, values in result.items()})
     ceiling = np.minimum(*(noise_ceiling(path, fits["r2"], None) for path in _smooth_paths(grid, total)))
     reasons = {"the measure changes with contrast no more than it scatters": change < ceiling}
     return withhold(fits, reasons, "the measure is flat, or known at fewer than four total contrasts")

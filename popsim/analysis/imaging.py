@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.optimize import leastsq
 
 from popsim._core.arguments import require_number
-from popsim.analysis import _kinds
+from popsim.analysis import _kinds, _labels
 from popsim.analysis._entry import analysis_of
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import IN_NOISE, Reasons, withhold
@@ -69,7 +69,7 @@ def fit_gaussian(
         "r2": r2,
         "converged": np.isfinite(r2),
     }
-    fits = xr.Dataset({name: without(image, ("x", "y"), values) for name, values in result.items()})
+    fits = _labels.as_dataset({name: without(image, ("x", "y"), values) for name, values in result.items()})
     return withhold(fits, faults, _NO_FIT)
 
 
@@ -89,7 +89,7 @@ def fit_profile(profile: xr.DataArray, dim: str = "x", *, standard_error: Standa
         "r2": r2,
         "converged": np.isfinite(r2),
     }
-    fits = xr.Dataset({name: without(profile, (dim,), values) for name, values in result.items()})
+    fits = _labels.as_dataset({name: without(profile, (dim,), values) for name, values in result.items()})
     return withhold(fits, faults, _NO_FIT)
 
 

@@ -55,6 +55,12 @@ class Match:
         self.original, self.recording, self.name = original, recording, Path(preset).stem
         self.signals, self.notes = measured_signals(recording), list[str]()
         self.is_result = "spec" in original.attrs and original.attrs.get("content") == "result"
+        if original.attrs.get("content") == "runs":
+            raise InputError("against: a selection of runs does not hold its spec; give that run's own file")
+        if self.is_result and "time" not in original.dims:
+            raise InputError(
+                "against: a result must keep its time bins; choose them with the window_ms option"
+            )
         given = with_changes({} if spec is None else read_tables(spec), changes or {})
         tables = self._of_result() if self.is_result else self._of_recording(given.pop("stimulus", {}))
         tables["population"]["preset"] = str(preset)
@@ -78,18 +84,24 @@ class Match:
         """The sheet's signals, with the recording's names, labels and numbers of trials."""
         result = simulate_spec(self.spec, progress=progress)
         if self.is_result:
-            chosen = {
-                dim: self.original[dim].values for dim in ("condition", "trial") if dim in self.original.dims
-            }
-            return by_stimulus(result[list(self.original.data_vars)].sel(chosen), []).assign_attrs(
-                result.attrs
-            )
+            return by_stimulus(self._selected(result[list(self.original.data_vars)]), [])
         own = {each.name: self._shaped(result, each) for each in self.signals.values()}
         labels = {name: c.variable for name, c in self.recording.coords.items() if c.dims == ("condition",)}
         twin = xr.Dataset(own, attrs=result.attrs)
         return twin.drop_vars(
             [name for name, c in twin.coords.items() if "condition" in c.dims]
         ).assign_coords(labels)
+
+    def _selected(self, result: xr.Dataset) -> xr.Dataset:
+        """The conditions, trials, bins and layers that were kept of the original."""
+        for dim in {"condition", "trial", "time"} & set(self.original.dims):
+            if not np.isin(self.original[dim], result[dim]).all():
+                raise InputError(f"against: the result's {dim} labels are no longer those of its spec")
+            result = result.sel({dim: self.original[dim].values})
+        for dim, label in ("unit", "layer"), ("site", "site_layer"):
+            if dim in result.dims and label in self.original.coords:
+                result = result.isel({dim: np.isin(result[label], self.original[label])})
+        return result
 
     def _of_result(self) -> dict[str, Any]:
         tables = read_tables(self.original, rebuilds_population=False)
@@ -277,13 +289,14 @@ def _settings(signal: xr.DataArray) -> pd.DataFrame:
                 settings[key] = (
                     values if label.dims == ("condition",) else np.full(n_conditions, values.flat[0])
                 )
-    eyes = {eye_named(word) for word in np.ravel(signal.coords.get("eye", []))}
+    eyes = {eye_named(word) for word in np.ravel(signal.coords.get("eye", []))} - {"none"}
     if (
         EYES[0] in settings
         and signal[EYES[0]].attrs.get("comment") == IN_BOTH_EYES
-        and eyes in ({"left"}, {"right"})
+        and eyes in ({"left"}, {"right"}, {"left", "right"})
     ):
-        settings[EYES[eyes == {"left"}]] = np.zeros(n_conditions)
+        # Where each unit had its own eye, the left stands for it.
+        settings[EYES["left" in eyes]] = np.zeros(n_conditions)
     return pd.DataFrame(settings, index=range(n_conditions))
 
 

@@ -14,6 +14,7 @@ from popsim.recordings.bins import Window, bin_edges, mean_response, overlap, we
 from popsim.recordings.channels import channel_dim
 from popsim.recordings.conditions import trial_mean
 from popsim.recordings.contrasts import blank_response, blanks
+from popsim.recordings.labels import distinct, labels_along
 from popsim.recordings.parts import own_keys
 from popsim.recordings.reduction import before_onset
 
@@ -53,8 +54,8 @@ def evoked(signal: xr.DataArray, scale: float, window_ms: Window | None, found: 
     before = before_onset(signal)
     # A field potential drifts, so its own past is a better baseline than other trials are.
     if blanks(mean).any() and not (found.signal == "lfp" and before is not None):
-        baseline = blank_response(mean)
-        error = None if error is None else (error**2 + blank_response(error).fillna(0) ** 2) ** 0.5
+        baseline = _own_blanks(mean)
+        error = None if error is None else (error**2 + _own_blanks(error).fillna(0) ** 2) ** 0.5
         found.notes.append("responses are above the blank")
     elif before is not None:
         baseline = trial_mean(before)[0] * scale
@@ -74,6 +75,17 @@ def evoked(signal: xr.DataArray, scale: float, window_ms: Window | None, found: 
         n_trials,
         before is not None or bool(blanks(mean).any()),
     )
+
+
+def _own_blanks(data: xr.DataArray) -> xr.DataArray:
+    """Each condition's blank: one after the same adapter or under the same intervention, if there is one."""
+    labels, overall = labels_along(data, "condition"), blank_response(data)
+    if not (context := [name for name in labels if str(name).startswith(("adapter_", "intervention"))]):
+        return overall
+    group = distinct(labels[context])
+    parts = (data.isel(condition=group == each) for each in range(group.max() + 1))
+    own = [(blank_response(part) if blanks(part).any() else overall).variable for part in parts]
+    return data.copy(data=xr.Variable.concat(own, "condition")[group].transpose(*data.dims).data)
 
 
 def add_time_courses(responses: Evoked, found: Findings, condition: int, until_ms: float) -> None:

@@ -21,7 +21,7 @@ from popsim.recordings.labels import BOOKKEEPING
 from popsim.recordings.names import rank_as
 from popsim.recordings.options import Reading, checked_options
 from popsim.recordings.read import Source, by_stimulus, in_result_format
-from popsim.recordings.signals import measured_signals
+from popsim.recordings.signals import measured_signals, with_axes
 from popsim.simulation.spec_files import SpecSource
 
 MODEL = "model_"
@@ -151,24 +151,22 @@ def _one_session(recording: xr.Dataset, notes: list[str]) -> xr.Dataset:
             )
         if "time" in signal.dims and "time" not in signal.coords:
             raise InputError("source: its time axis has no labels; give them with the step_ms option")
-    own = recording[[signal.name for signal in signals.values()]]
-    for dim in "condition", "unit", "site":
-        if dim in own.coords and dim not in own.dims:
-            own = own.expand_dims(dim)
-    if not {"unit", "site", "x"} & set(own.dims):
-        own = own.expand_dims(unit=[0])
-    if "condition" not in own.dims:
-        own = own.expand_dims(condition=[0])
-    return own
+        if len({"x", "y"} & set(signal.dims)) == 1 or (
+            str(signal.name).startswith("vsdi") and "x" not in signal.dims
+        ):
+            raise InputError(f"source: {signal.name} must have both x and y; select pixels with a slice")
+    arrays = [with_axes(recording[signal.name]) for signal in signals.values()]
+    own = xr.Dataset({each.name: each for each in arrays}, attrs=recording.attrs)
+    return own if {"unit", "site", "x"} & set(own.dims) else own.expand_dims(unit=[0])
 
 
 def _timed_until_ms(recording: xr.Dataset, window_ms: Window | None) -> float:
     """Latencies are sought while the stimulus lasts, since the response to its end may be the larger."""
     stimulus = json.loads(recording.attrs.get("spec", "{}")).get("stimulus")
-    in_spec = stimulus.get("duration_ms") if isinstance(stimulus, dict) else None
-    stated = recording.coords.get("duration_ms", recording.coords.get("trial_length_ms", in_spec))
-    duration_ms = np.inf if stated is None else float(np.nanmax(stated))
-    return min(max(duration_ms, _ONSET_RESPONSE_MS), np.inf if window_ms is None else window_ms[1])
+    stated = (stimulus if isinstance(stimulus, dict) else {}) | dict(recording.coords)
+    duration_ms = np.nanmax(stated.get("duration_ms", stated.get("trial_length_ms", np.inf)))
+    end_ms = np.nanmax(stated.get("onset_ms", 0)) + max(duration_ms, _ONSET_RESPONSE_MS)
+    return float(min(end_ms, np.inf if window_ms is None else window_ms[1]))
 
 
 def _survey(
@@ -218,9 +216,11 @@ def _without_spare_labels(signal: xr.DataArray) -> xr.DataArray:
     """A unit's other labels, such as a true `bandwidth_deg`, could have the name of a measure."""
     labels = [str(name) for name, label in signal.coords.items() if label.dims == (channel_dim(signal),)]
     kept = ("unit", "site", "layer", "probe")
-    return signal.drop_vars(
-        [name for name in labels if name.removeprefix("site_") not in kept and rank_as("depth", name) is None]
-    )
+    spare = [
+        name for name in labels if name.removeprefix("site_") not in kept and rank_as("depth", name) is None
+    ]
+    scalars = [name for name, label in signal.coords.items() if not label.ndim]
+    return signal.drop_vars(spare + [name for name in scalars if name not in ("step_ms", *BOOKKEEPING)])
 
 
 def _largest_swing(course: xr.DataArray | None) -> int:

@@ -1,5 +1,6 @@
 """Contrast responses, binocular indices and tuning curves: whichever series of conditions the data hold."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -16,12 +17,14 @@ from popsim.overview.responses import Evoked
 from popsim.recordings.channels import channel_dim
 from popsim.recordings.conditions import find_key
 from popsim.recordings.contrasts import IN_BOTH_EYES, blanks, contrast_grid
-from popsim.recordings.labels import LABEL_DECIMALS, distinct, labels_along
+from popsim.recordings.labels import LABEL_DECIMALS, codes, distinct, labels_along, splits
 from popsim.recordings.names import CONTRASTS, EYES, stimulus_key
 from popsim.recordings.parts import each_with_own_conditions, own_keys
 
 _FEWEST_CONTRASTS = 3  # above 0
 _COMMON_LEVELS = 21  # where each unit had its own
+_PERIODS_DEG = {"orientation": (180, 360), "direction": (360,), "phase": (360,)}
+_ADDED = re.compile(r"(adapter|mask|part\d+)_\w*contrast\w*|intervention\d*_(gain|current)")
 _POOR_FIT = "the fit did not converge, explains under half of the variance, or leaves this open"
 # Each key's curve: its name, the fewest levels that make one, and its indices.
 TUNING: dict[str, tuple[str, int, Sequence[Callable[..., xr.DataArray]]]] = {
@@ -42,22 +45,34 @@ def best_series(
 ) -> list[xr.DataArray | None]:
     """The conditions that differ in `keys` alone. Other settings are held where each unit responds most.
 
-    Only the settings at which most values of the keys were shown compete. Blanks are left out.
+    Only the settings at which most values of the keys were shown compete, and of those only the ones with
+    the faintest mask, adapter and intervention. Blanks are left out.
     """
     labels, dim = labels_along(mean, "condition"), channel_dim(mean)
     shown = (
         ~np.broadcast_to(blanks(mean).values, len(labels)) & labels[list(keys)].notna().all(axis=1).to_numpy()
     )
+    if keys[0] in CONTRASTS:  # a mask alone is no blank, but has no place in this series
+        shown = shown & (labels[list(keys)] > 0).any(axis=1).to_numpy()
     if not shown.any():
         raise InputError(f"no condition has a value of {keys[0]}")
     same = CONTRASTS if keys[0] in CONTRASTS else keys
-    held = [name for name in labels if name not in same and stimulus_key(name)]
     rows, labels = np.flatnonzero(shown), labels[shown]
-    setting, level = distinct(labels[held]), distinct(labels[list(keys)])
+    level = distinct(labels[list(keys)])
+    # A label that follows from the keys, as orientation does from direction, cannot be held.
+    held = [
+        name
+        for name in labels
+        if name not in same and stimulus_key(name) and splits(level, codes(labels[name]))
+    ]
+    setting = distinct(labels[held])
     places = np.full((setting.max() + 1, level.max() + 1), -1)
     places[setting, level] = rows
     n_shown = (places >= 0).sum(axis=1)
     places = places[n_shown == n_shown.max()]
+    for name in filter(_ADDED.fullmatch, held):
+        strength = np.abs(np.nan_to_num(mean[name].values[places.max(axis=1)] - name.endswith("_gain")))
+        places = places[strength == strength.min()]
     places = places[:, (places >= 0).any(axis=0)]
     values = mean.transpose("condition", dim).values
     best = np.nansum(np.where(places[..., None] >= 0, values[places], np.nan), axis=1).argmax(axis=0)
@@ -75,7 +90,16 @@ def best_series(
 def add_contrast_responses(responses: Evoked, found: Findings) -> None:
     if EYES[0] not in responses.mean.coords:
         raise InputError("the conditions have no contrast")
-    if own_keys(responses.mean):
+    if keys := own_keys(responses.mean):
+        first, second = (responses.mean[eye].fillna(0) for eye in EYES)
+        one_series = np.any(
+            [each.all("condition") for each in (first == second, first == 0, second == 0)], axis=0
+        )
+        if not one_series.all() or any(stimulus_key(key) and key not in CONTRASTS for key in keys):
+            raise InputError(
+                "the units were shown different conditions, which differ in more than contrast; fit them "
+                "with popsim fit"
+            )
         _add_fits(fit(responses.trials, "naka-rushton"), found, "")
         return
     mean, error, trials = best_series(EYES, responses.mean, responses.error, responses.trials)
@@ -83,11 +107,10 @@ def add_contrast_responses(responses: Evoked, found: Findings) -> None:
     left, right = (mean[eye].values for eye in EYES)
     is_lone = responses.mean[EYES[0]].attrs.get("comment") == IN_BOTH_EYES
     series = {"left": right == 0, "right": left == 0, "all" if is_lone else "both": left == right}
-    seen = np.maximum(left, right) > 0  # a mask alone is no blank, but has no place on this curve
-    series = {eye: own & seen for eye, own in series.items() if (own & seen).sum() > 1}
+    series = {eye: own for eye, own in series.items() if own.sum() > 1}
     if not series:
         raise InputError("no eye was shown two or more contrasts above 0")
-    highest = np.maximum(left, right)[seen]
+    highest = np.maximum(left, right)
     fine = np.geomspace(highest.min() / 2, highest.max(), 60)
     curves, fitted = {}, {}
     for eye, own in series.items():
@@ -178,7 +201,7 @@ def add_tuning(responses: Evoked, found: Findings) -> None:
             continue
         shown = responses.mean[label].where(~blanks(responses.mean)).values
         levels = np.unique(shown[np.isfinite(shown)].round(LABEL_DECIMALS))
-        if levels.size < 2:
+        if levels.size < 2 or (name == "orientation" and find_key(responses.mean, "direction_deg")):
             continue
         with found.attempt(f"{name} tuning"):
             if levels.size < fewest:
@@ -225,9 +248,12 @@ def _add_curve(measured: xr.Dataset, key: str, n_trials: int, found: Findings) -
         "long_name": setting.replace("_", " "),
         "units": {"hz": "Hz", "cpd": "cycles/deg"}.get(suffix, suffix),
     }
+    if name in _PERIODS_DEG and round(np.ptp(curve["level"].values), 3) in _PERIODS_DEG[name]:
+        # The last angle is the first again.
+        curve, error = (each.isel(level=slice(-1)) for each in (curve, measured["error"]))
     gaps, size = np.diff(curve["level"].values), curve.sizes["level"]
     is_circle = np.ptp(gaps) < 0.01 * gaps[0] and min(abs(size * gaps[0] - each) for each in (180, 360)) < 0.5
-    if name in ("orientation", "direction", "phase") and is_circle and curve.size > size:
+    if name in _PERIODS_DEG and is_circle and curve.size > size:
         # Units prefer different angles, so their plain mean would be flat.
         turns = np.arange(size) - size // 2
         picks = (curve.fillna(-np.inf).argmax("level").variable + xr.Variable("level", turns)) % size

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from popsim.errors import InputError, suggest
 from popsim.plots.style import new_figure, with_units
-from popsim.recordings.channels import channel_dim
+from popsim.recordings.channels import channel_depths_mm, channel_dim
 from popsim.recordings.conditions import find_key
 from popsim.recordings.labels import as_floats, labels_along
 from popsim.recordings.options import checked_options
 from popsim.recordings.parts import own_keys
 from popsim.recordings.read import Source, in_result_format
-from popsim.recordings.signals import choose_signal
+from popsim.recordings.signals import choose_signal, with_axes
 
 Conditions = int | Sequence[int] | Mapping[str, Any] | None
 TIME_LABEL = "time from stimulus onset (ms)"
@@ -39,12 +39,12 @@ def open_signal(
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """The recording, and its first signal in `order` for these units and conditions."""
     recording = in_result_format(source, checked_options(reading))
-    signal = choose_signal(recording, None, [], order)
-    for dim in ("condition", "unit", "site"):
-        if dim in signal.coords and dim not in signal.dims:
-            signal = signal.expand_dims(dim)
-    if "condition" not in signal.dims:
-        signal = signal.expand_dims(condition=[0])
+    if "depth" in needed:
+        located = [
+            name for name in order if name in recording and channel_depths_mm(recording[name]) is not None
+        ]
+        order, needed = located or order, tuple(dim for dim in needed if dim != "depth")
+    signal = with_axes(choose_signal(recording, None, [], order))
     for dim in (
         dim for dim in needed if dim not in signal.dims or (dim == "time" and dim not in signal.coords)
     ):

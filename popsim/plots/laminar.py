@@ -94,7 +94,7 @@ def plot_csd(
 def _course(
     source: Source, reading: Reading, order: tuple[str, ...], condition: Conditions, probe: Any
 ) -> tuple[xr.DataArray, str]:
-    recording, signal = open_signal(source, reading, order, None, condition, "time")
+    recording, signal = open_signal(source, reading, order, None, condition, "time", "depth")
     if (dim := channel_dim(signal)) is None:
         raise InputError(f"source: this plot needs sites or units with depths, but {signal.name} has neither")
     if probe is not None:

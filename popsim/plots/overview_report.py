@@ -23,7 +23,10 @@ _TITLES = {
     "vsdi": "Imaging",
 }
 _NONE = "\u2013"
-_HELD = "Where other settings vary too, each unit or site is taken at those that drive it most."
+_HELD = (
+    "Where other settings vary too, each unit or site is taken at those that drive it most, with the least "
+    "mask, adapter and intervention."
+)
 # The variable that each figure needs, its heading, how it is drawn, and what it shows.
 _FIGURES: list[tuple[str, str, Callable[[Signal], Figure], str]] = [
     ("map", "Response maps", overview.response_maps, "The mean response in the window."),

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from popsim._core.limits import check_memory
 from popsim.errors import InputError, suggest
-from popsim.recordings.labels import BOOKKEEPING, codes, joint, places_within, splits
+from popsim.recordings.labels import codes, joint, places_within, splits
 from popsim.recordings.names import CONTRASTS, counts_trials, header_key, stimulus_key
 
 Numbers = NDArray[np.intp]
@@ -71,9 +71,9 @@ def arrange(
     by = [name for name in labels if header_key(name) in map(header_key, by)]
     column = {name: codes(labels[name], sort=name not in by) for name in labels}
     named = None if conditions is None else [_named(name, labels) for name in conditions]
-    free = [name for name in labels if name not in (*CONTRASTS, *BOOKKEEPING, "blank", *(named or ()))]
+    free = [name for name in labels if name not in (*CONTRASTS, "n_trials", "blank", *(named or ()))]
     of_channel = [name for name in free if channel and not splits(owner, column[name])]
-    varying = [name for name in labels if name not in (*of_channel, *BOOKKEEPING)]
+    varying = [name for name in labels if name not in (*of_channel, "n_trials")]
     by = [name for name in by if name in varying]
     if named is None:
         named = _choose_keys(labels[[name for name in varying if name != trial]], column, series)

@@ -10,7 +10,7 @@ CONTRASTS = ("contrast", *EYES)
 # Each role's other names, as `header_key` spells them. Earlier ones win.
 ROLES: dict[str, tuple[str, ...]] = {
     "unit": ("unitid", "unitname", "cell", "cellid", "cellname", "neuron", "neuronid", "cluster", "clusterid",
-             "spikeclusters", "spikeunit", "roi"),
+             "spikeclusters", "clusters", "clu", "spikeunit", "roi"),
     "site": ("channel", "contact", "electrode", "chan", "ch"),
     "probe": ("siteprobe", "shank"),
     "depth": ("sitedepth",),
@@ -26,8 +26,8 @@ ROLES: dict[str, tuple[str, ...]] = {
     "time": ("times", "t"),
     "spike_time": ("spiketimes",),
     "onset": ("stimulusonsettime", "stimulusonset", "stimonsettime", "stimonset", "stimontime", "stimontimes",
-              "stimon", "onsettime", "onsettimes", "onsets", "trialonset", "trialonsets", "starttime",
-              "start"),
+              "stimulusontime", "stimon", "onsettime", "onsettimes", "onsets", "trialonset", "trialonsets",
+              "starttime", "start"),
     "stop": ("stoptime", "endtime", "end"),
 }  # fmt: skip
 
@@ -100,6 +100,11 @@ def stimulus_key(name: Any) -> str | None:
         if fits and header_key(bare) in (header_key(key), *others):
             return key
     return None
+
+
+def is_setting(name: Any) -> bool:
+    """Whether a label says what was shown, under any of its names."""
+    return bool(stimulus_key(name)) or any(rank_as(role, name) is not None for role in CONTRASTS)
 
 
 def counts_trials(name: Any) -> bool:

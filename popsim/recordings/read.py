@@ -24,13 +24,15 @@ from popsim.recordings.options import Options, Reading, checked_options
 from popsim.recordings.parts import own_keys
 from popsim.recordings.placed import regrouped
 from popsim.recordings.readers.arrays import read_labelled
-from popsim.recordings.readers.matlab import read_matlab
+from popsim.recordings.readers.matlab import matlab_variables
 from popsim.recordings.readers.netcdf import open_netcdf
-from popsim.recordings.readers.numpy_files import read_numpy
+from popsim.recordings.readers.numpy_files import numpy_variables
 from popsim.recordings.readers.nwb import read_nwb
 from popsim.recordings.readers.sessions import given_trials, read_pynapple, read_spike_table, read_trains
+from popsim.recordings.readers.spike_variables import by_field, trials_table
 from popsim.recordings.readers.tables import open_table, read_responses_table
-from popsim.recordings.readers.variables import Variables, read_variables
+from popsim.recordings.readers.variables import Variables
+from popsim.recordings.readers.workspace import read_variables
 from popsim.recordings.runs import open_runs
 
 Source: TypeAlias = (
@@ -116,6 +118,7 @@ def in_result_format(source: Source, options: Options) -> xr.Dataset:
 
 def open_source(source: Source, options: Options) -> xr.Dataset | xr.DataArray:
     """As `in_result_format`, but what has labelled axes already keeps them as they are."""
+    options = _with_trials_as_table(options)
     if hasattr(type(source), "to_recording"):
         source = source.to_recording()
     if isinstance(source, str | os.PathLike):
@@ -188,14 +191,8 @@ def _reader_of(path: Path) -> Callable[[Path, Options], xr.Dataset] | None:
         raise InputError(f"{path}: no such file")
     if path.is_file() and not start:
         raise InputError(f"{path}: is empty")
-    if start.startswith(b"MATLAB") or suffix == ".mat":
-        return read_matlab
-    if (
-        start.startswith(b"\x93NUMPY")
-        or suffix in (".npy", ".npz")
-        or (start.startswith(b"PK") and _is_npz(path))
-    ):
-        return read_numpy
+    if variables_of := _opener_of_variables(path):
+        return lambda path, options: read_variables(variables_of(path), options)
     if suffix == ".nwb" or (suffix != ".nc" and start.startswith(b"\x89HDF") and _is_nwb(path)):
         return read_nwb
     if is_netcdf(path):
@@ -204,6 +201,22 @@ def _reader_of(path: Path) -> Callable[[Path, Options], xr.Dataset] | None:
         if suffix in suffixes.split():
             raise InputError(f"{path}: {advice}")
     return _read_table
+
+
+def _opener_of_variables(path: Path) -> Callable[[Path], Variables] | None:
+    start, suffix = first_bytes(path), path.suffix.lower()
+    if start.startswith(b"MATLAB") or suffix == ".mat":
+        return matlab_variables
+    is_numpy = start.startswith(b"\x93NUMPY") or (start.startswith(b"PK") and _is_npz(path))
+    return numpy_variables if is_numpy or suffix in (".npy", ".npz") else None
+
+
+def _with_trials_as_table(options: Options) -> Options:
+    if not isinstance(options.trials, str | os.PathLike) or not (path := expanded(options.trials)).is_file():
+        return options
+    if (variables_of := _opener_of_variables(path)) is None:
+        return options
+    return replace(by_field(options), trials=trials_table(variables_of(path), options))
 
 
 def _is_npz(path: Path) -> bool:

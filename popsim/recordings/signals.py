@@ -11,9 +11,9 @@ from popsim._core.provenance import FORMAT_VERSION
 from popsim._version import __version__
 from popsim.errors import InputError, suggest
 from popsim.recordings.bins import count_bin_ms, recorded_step_ms
-from popsim.recordings.channels import flat_sites
+from popsim.recordings.channels import channel_dim, flat_sites
 from popsim.recordings.contrasts import FROM_EYE_LABEL, IN_BOTH_EYES
-from popsim.recordings.names import EYES, header_key, split_unit
+from popsim.recordings.names import EYES, header_key, is_setting, split_unit
 from popsim.recordings.units import RATE_UNITS, microvolts, potential_scale
 
 # What is used when nothing is named: noise-free signals first, so that a fit finds the truth.
@@ -84,6 +84,22 @@ def measured_signals(data: xr.Dataset) -> dict[str, xr.DataArray]:
     return found
 
 
+def with_axes(signal: xr.DataArray) -> xr.DataArray:
+    """With a `condition` axis, and with that of its units or sites if choosing one has dropped it."""
+    name = str(signal.name).removesuffix("_trials")
+    own = {"mua": ["site"], "lfp": ["site"], "csd": ["site"], "vsdi": []}.get(name, ["unit", "site"])
+    scalars = [str(key) for key, label in signal.coords.items() if not label.ndim]
+    if channel_dim(signal) is None and (dim := next((dim for dim in own if dim in scalars), None)):
+        signal = signal.expand_dims(dim)
+    signal = signal.drop_vars([dim for dim in ("unit", "site") if dim in scalars and dim not in signal.dims])
+    if "condition" in signal.dims:
+        return signal
+    signal = signal.expand_dims("condition" if "condition" in scalars else {"condition": [0]})
+    return signal.assign_coords(
+        {key: signal[key].variable.set_dims("condition") for key in scalars if is_setting(key)}
+    )
+
+
 def as_rate(values: xr.DataArray, data: xr.Dataset) -> xr.DataArray:
     """Counts in the time bins of `data`, or means of such counts, in spikes/s. Others are left alone."""
     if values.name != "spike_count" or "time" not in data["spike_count"].dims:
@@ -96,7 +112,8 @@ def kind_of(header: Any, unit: str, dims: Sequence[Any], given: str | None) -> s
     if given is not None:
         return given
     if kind := _KIND_NAMED.get(header_key(split_unit(str(header).rpartition(".")[2])[0])):
-        return kind
+        # One number for each unit may be a power or an amplitude, whose unit must not be guessed.
+        return "response" if kind == "lfp" and not {"site", "time"} & set(dims) else kind
     if {"x", "y"} <= set(dims):
         return "vsdi"
     return "lfp" if microvolts(unit) and "site" in dims else "response"
@@ -109,7 +126,7 @@ def describe_signal(
     about, scale = dict(_ABOUT[kind]), 1.0
     if kind == "lfp":
         scale = potential_scale(sample, unit, notes)
-    elif kind == "vsdi" and np.nanmin(sample, initial=np.inf) > 0 and np.nanmean(sample) > 2 * _drift(sample):
+    elif kind == "vsdi" and not (sample <= 0).any() and np.nanmean(sample) > 2 * _drift(sample):
         about["long_name"] = RAW_FRAMES
     elif unit and kind != "spike_count":
         about["units"] = "spikes/s" if unit.lower() in (*map(str.lower, RATE_UNITS), "sp/s", "ips") else unit

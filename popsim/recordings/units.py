@@ -54,6 +54,11 @@ def bin_times_ms(times: NDArray, unit: str | None, where: str, notes: list[str])
     """The times of bins within a trial. Without a unit, they are seconds if they would span under 20 ms."""
     if times.dtype.kind == "m":
         return times / np.timedelta64(1, "ms")
+    if times.dtype.kind not in "fiu":
+        try:
+            times = times.astype(float)
+        except (TypeError, ValueError):
+            raise InputError(f"{where}: times must be numbers, not '{times.flat[0]}'") from None
     if unit:
         if (factor := milliseconds(unit)) is None:
             raise InputError(f"{where}: time is in '{unit}', which is no unit of time; use s or ms")

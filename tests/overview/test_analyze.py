@@ -223,3 +223,73 @@ def test_a_recording_that_does_not_say_what_was_shown_is_not_matched():
     table = pd.DataFrame({"picture": ["a", "b"] * 4, "response": np.arange(8.0)})
     with pytest.raises(InputError, match="does not say what was shown"):
         analyze(table, against="macaque")
+
+
+@pytest.mark.parametrize("added", ["mask_contrast", "adapter_contrast", "intervention_current"])
+def test_a_curve_is_taken_without_what_is_added_and_above_its_own_blank(added):
+    table = pd.DataFrame({"contrast": np.tile(LEVELS, 2), added: np.repeat([0, 0.5], LEVELS.size)})
+    found = analyze(table.assign(response=5 + curve(table["contrast"]) + 40 * table[added]))
+    assert_allclose([found.response_c50.item(), found.response_r_max.item()], [0.2, 30], rtol=1e-4)
+
+
+def test_units_with_their_own_orientations_are_not_pooled_over_them():
+    rows = [
+        (unit, unit + turn, c, curve(c) * (turn == 0))
+        for unit in range(9)
+        for turn in (0, 90)
+        for c in LEVELS
+    ]
+    with pytest.raises(InputError, match="differ in more than contrast"):
+        analyze(pd.DataFrame(rows, columns=["unit", "orientation", "contrast", "response"]))
+
+
+def test_redundant_angles_do_not_spoil_a_curve():
+    direction = np.arange(0, 361, 45)
+    rows = [
+        (best, each, (each + 90) % 180, 20 * (each % 360 == best) + 10 * (each % 180 == best % 180))
+        for best in (45, 270)
+        for each in direction
+    ]
+    found = analyze(pd.DataFrame(rows, columns=["unit", "direction", "orientation", "response"]))
+    assert found.response_direction_tuning.sel(statistic="value").values.tolist() == [
+        10,
+        0,
+        0,
+        0,
+        30,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_a_late_stimulus_is_timed():
+    time = np.arange(0, 400, 10)
+    rate = xr.DataArray(
+        10.0 * (time >= 240), {"time": time, "onset_ms": 200, "duration_ms": 100}, "time", "rate"
+    )
+    assert analyze(rate).spikes_onset_ms.item() == pytest.approx(240)
+
+
+@pytest.mark.parametrize("dim", ["condition", "unit", "site"])
+def test_one_condition_unit_or_site_is_analysed_as_a_list_of_one(session, dim):
+    some = session[["spike_count", "mua_trials", "lfp_trials"]].isel(condition=[0, 3, 12, 15])
+    one, listed = (analyze(some.isel({dim: pick})) for pick in (3, [3]))
+    for name in "spikes_course", "mua_course":
+        assert_allclose(one[name], listed[name])
+
+
+def test_the_same_sheet_gives_a_selection_of_its_result_again(population):
+    result = popsim.simulate(population, popsim.Grating(contrast=[0, 0.2, 0.8], duration_ms=100), "mua")
+    part = result.sel(time=slice(50, 75), site=result.site_layer == "granular")
+    found = analyze(part, against="macaque")
+    assert_allclose(found.model_mua_contrast_response, found.mua_contrast_response, rtol=1e-6)
+
+
+def test_a_monocular_recording_gets_a_monocular_sheet():
+    table = two_eyes().query("eye == 'right'")
+    found = analyze(
+        table.assign(eye=table["eye"].where(table["contrast"] > 0, "none")), against="cat", changes=SMALL
+    )
+    last = json.loads(found.attrs["spec"])["stimulus"][-1]
+    assert (last["contrast_left"], last["contrast_right"]) == (0, 0.8)

@@ -165,6 +165,11 @@ def refuse_summary_row(units: NDArray, columns: Columns) -> None:
             raise InputError(f"{columns.at(-1)}: '{last}' is a summary, not a response; delete the row")
 
 
+def within(groups: NDArray, units: NDArray) -> NDArray:
+    """Names for units that were numbered anew in each animal, or on each channel."""
+    return (pd.Series(groups).astype(str) + "/" + pd.Series(units).astype(str)).to_numpy(object)
+
+
 def read_numbers(columns: Columns, roles: Sequence[str], options: Options) -> dict[str, Numbers]:
     """The contrasts, these roles and the numeric settings of the stimulus, which share a decimal mark."""
     numeric = {role: columns[role] for role in roles if role in columns.places}
@@ -255,9 +260,8 @@ def read_contrasts(
     if varies and (own_contrasts := per_eye(eye, contrasts["contrast"])):
         notes.append(FROM_EYE_LABEL)
         return own_contrasts | {"eye": eye}
-    notes += ["eye is a plain label, since it holds other words than left, right, both and none"] * bool(
-        varies
-    )
+    if varies and not all(map(eye_named, pd.unique(eye))):
+        notes.append("eye is a plain label, since it holds other words than left, right, both and none")
     return contrasts | {"eye": eye}
 
 

@@ -3,16 +3,14 @@
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from popsim._core.limits import check_memory
 from popsim.errors import InputError
 from popsim.io.paths import unreadable
-from popsim.recordings.options import Options
-from popsim.recordings.readers.variables import Variables, read_variables
+from popsim.recordings.readers.variables import Variables
 
 
-def read_numpy(path: Path, options: Options) -> xr.Dataset:
+def numpy_variables(path: Path) -> Variables:
     """A single array is mapped, so that only the parts that are used are read."""
     with unreadable(path, "NumPy"):
         try:
@@ -32,4 +30,4 @@ def read_numpy(path: Path, options: Options) -> xr.Dataset:
             ) from None
     if {"type", "t"} <= tree.keys():
         raise InputError(f"{path}: was saved by pynapple; pass pynapple.load_file(path) as the source")
-    return read_variables(Variables(tree, str(path)), options)
+    return Variables(tree, str(path))

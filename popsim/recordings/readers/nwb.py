@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popsim._core.extras import require_extra
-from popsim.errors import InputError
+from popsim.errors import InputError, suggest
 from popsim.io.hdf5 import hdf5_file
 from popsim.io.table_files import frame_grid
 from popsim.recordings.labels import codes
@@ -29,7 +29,7 @@ from popsim.recordings.readers.series import (
     site_variable,
 )
 from popsim.recordings.readers.sessions import channel_coords, given_trials, joined_labels
-from popsim.recordings.readers.spikes import check_clocks, cut_spikes
+from popsim.recordings.readers.spikes import check_clocks, cut_spikes, observed_bins
 from popsim.recordings.signals import as_recording, dead_sites, describe_signal
 
 _SPIKES = ("units", "spike_count", "spike_times")
@@ -53,14 +53,15 @@ def read_nwb(path: Path, options: Options) -> xr.Dataset:
 
 
 def _read_session(file: Any, where: str, options: Options) -> xr.Dataset:
-    trials, notes = _trials(file, where, options), list[str]()
+    _check_channel_columns(file, where, options)
+    trials, notes = _valid(_trials(file, where, options), file, where), list[str]()
     has_units = file.units is not None and "spike_times" in file.units.colnames and len(file.units)
     with_units, signals = _choose(nwb_parts.signals(file), bool(has_units), where, options, notes)
     cut = cut_trials(trials, options, max((each.series.step_ms for each in signals), default=SPIKE_STEP_MS))
     variables, coords = dict[str, xr.Variable](), dict(cut.coords)
     if with_units:
         names, trains = np.asarray(file.units.id[:]), nwb_parts.trains(file.units)
-        about = nwb_parts.columns(file.units)
+        about = nwb_parts.columns(file.units) | dict({} if signals else options.coords or {})
         if np.unique(names).size < names.size:
             about["unit_id"], names = names, np.arange(names.size)
         variables, spikes = cut_spikes(trains, names, cut, _observed(file.units, cut))
@@ -88,22 +89,23 @@ def _trials(file: Any, where: str, options: Options) -> Trials:
             f"{where}: has no '{name}' table, but holds {contents}; "
             "name one of them, or a table of onsets, with the trials option"
         )
-    trials = read_trials(
-        frame_grid(pd.DataFrame(nwb_parts.columns(tables[name])), f"{where}, {name}"), options, "s"
-    )
-    if (invalid := tables.get("invalid_times")) is None or trials.stop_s is None or not len(invalid):
+    table = pd.DataFrame(nwb_parts.columns(tables[name]))
+    return read_trials(frame_grid(table, f"{where}, {name}"), options, "s")
+
+
+def _valid(trials: Trials, file: Any, where: str) -> Trials:
+    if (invalid := file.invalid_times) is None or not len(invalid):
         return trials
+    ends_s = trials.onset_s if trials.stop_s is None else trials.stop_s
     starts, stops = (np.asarray(invalid[key].data[:]) for key in ("start_time", "stop_time"))
-    kept = ~((trials.onset_s[:, None] < stops) & (trials.stop_s[:, None] > starts)).any(axis=1)
+    kept = ~((trials.onset_s[:, None] < stops) & (ends_s[:, None] > starts)).any(axis=1)
     if not kept.any():
         raise InputError(f"{where}: every trial lies in its invalid_times")
     notes = [f"left out {(~kept).sum():,} of {kept.size:,} trials, which lie in invalid_times"] * (
         not kept.all()
     )
-    start_s = None if trials.start_s is None else trials.start_s[kept]
-    return Trials(
-        trials.onset_s[kept], start_s, trials.stop_s[kept], trials.labels[kept], 1, trials.notes + notes
-    )
+    start_s, stop_s = (None if each is None else each[kept] for each in (trials.start_s, trials.stop_s))
+    return Trials(trials.onset_s[kept], start_s, stop_s, trials.labels[kept], 1, trials.notes + notes)
 
 
 def _choose(
@@ -113,7 +115,11 @@ def _choose(
     contents = (
         ", ".join(["units"] * has_units + [each.path for each in signals]) or "no spikes and no signals"
     )
-    if (wanted := options.variable) is None:
+    wanted = options.variable
+    # Alone, the signal option chooses, unless there is just one series that it could describe.
+    if wanted is None and (has_units or len(signals) > 1):
+        wanted = options.signal
+    if wanted is None:
         chosen = [each for each in signals if each.kind in ("mua", "lfp", "vsdi")]
         if not chosen and not has_units:
             chosen = [each for each in signals if each.kind != "other"]
@@ -136,23 +142,20 @@ def _choose(
     return has_units, chosen
 
 
-def _observed(units: Any, cut: Cut) -> NDArray[np.bool_] | None:
-    """A unit that was not yet found, or already lost, was not silent."""
+def _observed(units: Any, cut: Cut) -> NDArray | None:
     if "obs_intervals" not in units.colnames:
         return None
     intervals, ends = np.asarray(units["obs_intervals"].target.data[:]), units["obs_intervals"].data[:]
-    # The window may reach before a trial's onset or past its end, where nobody marks a unit as observed.
-    onsets_s, slack_s = cut.onset_s, cut.step_ms / 2000
-    ends_s = (
-        onsets_s + np.fmin(cut.edges_ms[-1], np.asarray(cut.coords.get("trial_length_ms", np.inf))) / 2000
-    )
-    observed = np.ones((*onsets_s.shape, len(ends)), bool)
-    for unit, own in enumerate(np.split(intervals, ends[:-1].astype(np.intp))):
-        if len(own):
-            starts, stops = own[np.argsort(own[:, 0])].T
-            latest = np.searchsorted(starts, onsets_s + slack_s) - 1
-            observed[..., unit] = (latest >= 0) & (np.maximum.accumulate(stops)[latest] >= ends_s)
-    return observed
+    return observed_bins(np.split(intervals, ends[:-1].astype(np.intp)), cut)
+
+
+def _check_channel_columns(file: Any, where: str, options: Options) -> None:
+    known = [name for table in (file.units, file.electrodes) if table is not None for name in table.colnames]
+    for ours, theirs in (options.columns or {}).items():
+        if (ours == "layer" or rank_as("depth", ours) == 0) and theirs not in known:
+            raise InputError(
+                f"columns: the units and electrodes of {where} have no '{theirs}'; {suggest(theirs, known)}"
+            )
 
 
 def _renamed(labels: dict[str, NDArray], options: Options) -> dict[str, NDArray]:

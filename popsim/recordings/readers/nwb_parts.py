@@ -99,7 +99,9 @@ def _signal(file: Any, item: Any) -> Signal | None:
     electrodes = np.asarray(item.electrodes.data[:], np.intp) if "ElectricalSeries" in kinds else None
     if "ImageSeries" in kinds:
         # A camera that watches the animal is no imaging of the cortex.
-        kind = "other" if re.search(r"behav|video|eye|pupil|face", path, re.IGNORECASE) else "vsdi"
+        kind = (
+            "other" if re.search(r"behav|video|camera|body|eye|pupil|face", path, re.IGNORECASE) else "vsdi"
+        )
     elif _MULTI_UNIT.search(item.name) or _MULTI_UNIT.search(path):
         kind = "mua"
     elif _FIELD.search(path):

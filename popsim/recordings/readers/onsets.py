@@ -14,11 +14,12 @@ from popsim.errors import InputError
 from popsim.io.table_files import Grid, frame_grid
 from popsim.recordings.labels import Floats
 from popsim.recordings.layout import arrange
-from popsim.recordings.names import CONTRASTS, rank_as
+from popsim.recordings.names import CONTRASTS, counts_trials, rank_as
 from popsim.recordings.options import Options
 from popsim.recordings.readers.columns import (
     Columns,
     find_columns,
+    listed,
     read_contrasts,
     read_labels,
     read_numbers,
@@ -31,6 +32,7 @@ SPIKE_STEP_MS = 5.0
 _ROLES = ("onset", "stop", *CONTRASTS, "eye")
 _SHORT = 0.8  # of the median trial: one that is shorter than this was cut off
 _LONGEST_INTERVAL_S = 60
+_JITTER_S = 0.1  # by which a measured onset may miss its trial
 
 
 @dataclass(frozen=True)
@@ -75,25 +77,37 @@ class Trials:
 def trials_grid(trials: Any, options: Options) -> Grid:
     """From a file, a DataFrame, a dict of columns, pynapple's intervals, or bare onsets."""
     if type(trials).__module__.startswith("pynapple"):
-        if hasattr(trials, "start"):
+        if type(trials).__name__ == "IntervalSet":
             times = pd.DataFrame({"start_time (s)": trials.start, "stop_time (s)": trials.end})
             trials = times.join(pd.DataFrame(trials.metadata).reset_index(drop=True))
+        elif hasattr(trials, "columns"):
+            trials = trials.as_dataframe().rename_axis("onset (s)").reset_index()
         else:
             trials = {"onset (s)": trials.t}
     if isinstance(trials, str | PathLike | pd.DataFrame):
         return open_table(trials, options)
     try:
-        return frame_grid(
-            pd.DataFrame(trials if isinstance(trials, dict) else {"onset": np.ravel(trials)}), "trials"
-        )
-    except ValueError as error:
-        raise InputError(f"trials: must be a table with a row for each trial: {error}") from None
+        if not isinstance(trials, dict):
+            times = np.atleast_1d(trials)
+            trials = dict(
+                zip(("onset", "stop")[: times[0].size], times.reshape(len(times), -1).T, strict=True)
+            )
+        return frame_grid(pd.DataFrame(trials), "trials")
+    except (ValueError, IndexError):
+        raise InputError(
+            "trials: must be a table with a row for each trial, or its onsets, or their starts and stops"
+        ) from None
 
 
 def read_trials(grid: Grid, options: Options, unit: str | None = None) -> Trials:
     """`unit` is that of the times, where the format fixes it."""
     own = {ours: theirs for ours, theirs in (options.columns or {}).items() if not _of_channels(ours)}
+    if "stimulus_onset_time" in grid.header:  # beside it, `onset_ms` is a setting of the stimulus
+        own.setdefault("onset", "stimulus_onset_time")
     columns = find_columns(grid, replace(options, variable=None, columns=own), _ROLES)
+    if "onset" in columns.places and columns["onset"].dtype == bool and "start_time" in grid.header:
+        own["onset"] = "start_time"
+        columns = find_columns(grid, replace(options, variable=None, columns=own), _ROLES)
     if "onset" not in columns.places:
         columns = find_columns(grid, replace(options, variable=None, columns=own), (*_ROLES, "time"))
         if "time" not in columns.places:
@@ -115,7 +129,11 @@ def read_trials(grid: Grid, options: Options, unit: str | None = None) -> Trials
         notes.append(
             f"left out {(~timed).sum():,} of {timed.size:,} trials, which have no {columns.header('onset')}"
         )
-    stated = unit or columns.units["onset"] or options.time_unit
+    # Sample numbers are whole, so a sampling rate is then the spikes' alone.
+    has_fractions = any((numbers[role].values % 1 > 0).any() for role in ("onset", "stop") if role in numbers)
+    is_rate = str(options.time_unit).lower().endswith("hz")
+    unit = unit or ("s" if is_rate and has_fractions else None)
+    stated = columns.units["onset"] or unit or options.time_unit
     if (
         not stated
         and timed.sum() > 1
@@ -127,15 +145,41 @@ def read_trials(grid: Grid, options: Options, unit: str | None = None) -> Trials
         )
     size_s = seconds_in(stated or "s", grid.where)
     start_s, stop_s = (
-        numbers[role].values[timed]
-        * (seconds_in(columns.units[role], grid.where) if columns.units[role] else size_s)
+        numbers[role].values[timed] * seconds_in(columns.units[role] or unit or stated or "s", grid.where)
         if role in numbers
         else None
         for role in ("start", "stop")
     )
     clock_s = seconds_in(options.time_unit, "time_unit") if options.time_unit else size_s
     table = pd.DataFrame(labels, index=range(timed.size))[timed]
-    return Trials(onsets[timed] * size_s, start_s, stop_s, table, clock_s, notes)
+    trials = Trials(onsets[timed] * size_s, start_s, stop_s, table, clock_s, notes)
+    return _with_checked_onsets(trials, columns.header("onset"), grid.where)
+
+
+def _with_checked_onsets(trials: Trials, header: str, where: str) -> Trials:
+    """An onset lies between its trial's start and stop. Other times that do so could be the onset too."""
+    if trials.stop_s is None:
+        return trials
+    start_s, stop_s = trials.onset_s if trials.start_s is None else trials.start_s, trials.stop_s
+
+    def is_within(times_s: Floats) -> bool:
+        return not np.mean((times_s < start_s - _JITTER_S) | ~(times_s <= stop_s + _JITTER_S)) > 0.5
+
+    advice = "the columns option names another, as onset=NAME"
+    if trials.start_s is None:
+        numbers = trials.labels.select_dtypes("floating")
+        if others := [
+            name for name in numbers if counts_trials(name) and is_within(numbers[name].to_numpy())
+        ]:
+            trials.notes.append(f"time counts from {header}, not from {listed(others, 4)}; {advice}")
+    elif is_within(trials.onset_s):
+        trials.notes.append(f"time counts from {header}")
+    elif is_within(start_s + trials.onset_s):
+        trials.notes.append(f"time counts from {header} after each trial's start; {advice}")
+        return replace(trials, onset_s=start_s + trials.onset_s)
+    else:
+        raise InputError(f"{where}: {header} does not lie between the trials' starts and stops; {advice}")
+    return trials
 
 
 def _of_channels(ours: str) -> bool:

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from popsim.errors import InputError
 from popsim.io.hdf5 import Stored
 from popsim.io.lazy import LazyArray, Picks
+from popsim.recordings.channels import flat_sites
 from popsim.recordings.labels import Floats
 from popsim.recordings.readers.onsets import Cut
 
 _FINEST_STEP_MS = 1.0
 _LANDMARK = 4096  # every so many timestamps are held in memory
-_SAMPLE_TRIALS = 5
+_SAMPLE_TRIALS, _TRIALS_FOR_DEAD_SITES = 5, 40
 
 
 def _opened(array: Stored | NDArray) -> AbstractContextManager[Any]:
@@ -57,7 +58,16 @@ class Series:
     def step_ms(self) -> float:
         """Its own period, or as many of those as make a millisecond."""
         period_ms = 1000 * self.period_s
-        return round(period_ms * math.ceil(_FINEST_STEP_MS / period_ms - 0.01), 6)
+        return round(period_ms * max(math.ceil(_FINEST_STEP_MS / period_ms - 0.01), 1), 6)
+
+    def trials_within(self, cut: Cut) -> NDArray:
+        """The places of the trials that begin while it runs, in a flattened `cut`; or else of all."""
+        first_s, last_s = self.start_s, self.start_s + self.values.shape[0] / self.rate_hz
+        if self.timestamps_s is not None:
+            with _opened(self.timestamps_s) as timestamps:
+                first_s, last_s = timestamps[0], timestamps[self.timestamps_s.shape[0] - 1]
+        inside = (cut.onset_s >= first_s) & (cut.onset_s < last_s)
+        return np.flatnonzero(inside if inside.any() else np.isfinite(cut.onset_s))
 
     def cut(self, edges_s: Floats, channels: Picks) -> NDArray:
         """(trial, bin, *channels) from edges (trial, edge): the mean of the samples in each bin, or NaN."""
@@ -129,9 +139,13 @@ class SiteTrials(_Trials):
         return values
 
     def sample(self) -> NDArray:
-        """A few trials from all over the session, with the sites last."""
-        rows = np.flatnonzero(np.isfinite(self.cut.onset_s))
-        rows = rows[np.argsort(self.cut.onset_s.ravel()[rows])][:: -(-rows.size // _SAMPLE_TRIALS)]
+        """A few trials from all over the conditions, with the sites last. More, if a site seems dead."""
+        few = self._some(_SAMPLE_TRIALS)
+        return self._some(_TRIALS_FOR_DEAD_SITES) if flat_sites(few).any() else few
+
+    def _some(self, count: int) -> NDArray:
+        rows = np.unique(np.concatenate([each.trials_within(self.cut) for each in self.series]))
+        rows = rows[np.linspace(0, rows.size - 1, min(count, rows.size)).astype(int)]
         every = [np.arange(size) for size in self.shape[2:]]
         places = (np.array(np.unravel_index(row, self.shape[:2]))[:, None] for row in rows)
         return np.concatenate([self.read([*place, *every])[0, 0].T for place in places])
@@ -164,7 +178,8 @@ class FrameTrials(_Trials):
         return values
 
     def sample(self) -> NDArray:
-        return self.read([np.arange(size) for size in (1, 1, min(self.shape[2], 50), *self.shape[3:])])
+        place = np.array(np.unravel_index(self.series.trials_within(self.cut)[0], self.shape[:2]))[:, None]
+        return self.read([*place, *map(np.arange, (min(self.shape[2], 50), *self.shape[3:]))])
 
 
 def require_overlap(sample: NDArray, cut: Cut, name: str) -> None:

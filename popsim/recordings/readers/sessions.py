@@ -16,7 +16,14 @@ from popsim.io.table_numbers import parse_columns
 from popsim.recordings.labels import codes, splits
 from popsim.recordings.names import rank_as, split_unit
 from popsim.recordings.options import Options
-from popsim.recordings.readers.columns import find_columns, label_places, refuse_summary_row, with_data_rows
+from popsim.recordings.readers.columns import (
+    find_columns,
+    label_places,
+    listed,
+    refuse_summary_row,
+    with_data_rows,
+    within,
+)
 from popsim.recordings.readers.onsets import Trials, cut_trials, read_trials, seconds_in, trials_grid
 from popsim.recordings.readers.series import (
     FrameTrials,
@@ -26,7 +33,7 @@ from popsim.recordings.readers.series import (
     require_overlap,
     site_variable,
 )
-from popsim.recordings.readers.spikes import HeldTrains, check_clocks, cut_spikes
+from popsim.recordings.readers.spikes import HeldTrains, check_clocks, cut_spikes, observed_bins
 from popsim.recordings.signals import as_recording, dead_sites, describe_signal
 from popsim.recordings.units import depths_mm
 
@@ -46,8 +53,12 @@ def read_trains(
     where: str,
     size_s: float | None = None,
     about: Mapping[str, NDArray] | None = None,
+    observed_s: NDArray | None = None,
 ) -> xr.Dataset:
-    """Each unit's spike times, by its name or in a list. `about` holds the units' labels."""
+    """Each unit's spike times, by its name or in a list.
+
+    `about` holds the units' labels, and `observed_s` the starts and stops between which all were recorded.
+    """
     options.refuse("spike times", "dims", "wide", "signal", "signal_unit")
     named = trains if isinstance(trains, Mapping) else dict(enumerate(trains))
     try:
@@ -59,7 +70,12 @@ def read_trains(
     if not named:
         raise InputError(f"{where}: holds no units")
     cut = cut_trials(trials, options)
-    variables, coords = cut_spikes(held, pd.Index(list(named)).to_numpy(), cut)
+    variables, coords = cut_spikes(
+        held,
+        pd.Index(list(named)).to_numpy(),
+        cut,
+        None if observed_s is None else observed_bins([observed_s] * len(named), cut),
+    )
     notes = check_clocks(held, len(named), cut, variables["spike_times"].size, where)
     labels = channel_coords("unit", len(named), {**(about or {}), **(options.coords or {})}, notes)
     return as_recording(
@@ -81,6 +97,7 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     if role is None:
         raise columns.lacks("spike_time", ", or leave out the trials option if the table holds responses")
     channel = next((role for role in ("unit", "site") if role in columns.places), None)
+    site = columns.places.get("site") if channel == "unit" else None
     columns = with_data_rows(columns.without(*({"site", "time"} - {role, channel})), columns.places[role])
     times = parse_columns({role: columns[role]}, grid.where, options.decimal, grid.separator)[role].values
     if channel and (nameless := is_empty(columns[channel])).any():
@@ -89,6 +106,14 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     if not np.isfinite(times).any():
         raise InputError(f"{grid.where}: every spike time is missing")
     refuse_summary_row(names, columns)
+    if site is not None and _restart(names, sites := as_labels(columns.grid.cells[site], not grid.typed)):
+        names = within(sites, names)
+        trials.notes.append("the units' numbers start anew on each channel, so they are now channel/unit")
+    if channel is None and (others := list(label_places(columns))):
+        trials.notes.append(
+            f"took all spikes as one unit's; if one of {listed(others)} tells units apart, name it with the "
+            "columns option, as unit=NAME"
+        )
     unit = codes(names, sort=True)
     rows = pd.Series(unit).groupby(unit).indices.values()
     firsts = [own[0] for own in rows]
@@ -101,6 +126,12 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     return read_trains(
         {names[own[0]]: times[own] for own in rows}, trials, options, grid.where, size_s, about
     )
+
+
+def _restart(units: NDArray, sites: NDArray) -> bool:
+    """Whether each channel has one of the first two unit numbers, the first being for unsorted spikes."""
+    unit = codes(units, sort=True)
+    return splits(unit, codes(sites)) and pd.Series(unit).groupby(codes(sites)).min().max() <= 1
 
 
 def read_pynapple(source: Any, options: Options) -> xr.Dataset:
@@ -116,7 +147,11 @@ def read_pynapple(source: Any, options: Options) -> xr.Dataset:
     if kind in ("TsGroup", "Ts"):
         trains = {name: each.t for name, each in source.items()} if kind == "TsGroup" else [source.t]
         about.pop("rate", None)  # pynapple's own, over the whole session
-        return read_trains(trains, trials, options, "source", 1.0, about)
+        # By default the support just runs from the first spike to the last, which says nothing.
+        support = np.asarray(source.time_support.values)
+        spiking = trains.values() if isinstance(trains, dict) else trains
+        is_stated = len(support) > 1 or not any(np.isin(support, each[:1]).any() for each in spiking)
+        return read_trains(trains, trials, options, "source", 1.0, about, support if is_stated else None)
     options.refuse("pynapple's objects", "dims", "wide")
     values = source.values if hasattr(source.values, "shape") else np.asarray(source.values)
     series = Series(values, np.asarray(source.t))
@@ -137,9 +172,11 @@ def read_pynapple(source: Any, options: Options) -> xr.Dataset:
         dim = "unit" if options.signal in ("rate", "spike_count") else "site"
         require_overlap(sample := SiteTrials(cut, [series], [np.arange(count)]).sample(), cut, "it")
         signal = options.signal or "response"
-        name, scale, attrs = describe_signal(
-            "response" if signal == "spike_count" else signal, unit, True, sample, notes
-        )
+        if signal == "spike_count":  # a bin here is the mean of its samples
+            name, scale, attrs = describe_signal("rate", "", True, sample, notes)
+            scale /= series.period_s
+        else:
+            name, scale, attrs = describe_signal(signal, unit, True, sample, notes)
         sites = SiteTrials(cut, [replace(series, scale=np.array(scale))], [np.arange(count)])
         labels = {dim: (dim, np.asarray(getattr(source, "columns", [0])))}
         if dim == "site":

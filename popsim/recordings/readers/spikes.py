@@ -50,16 +50,40 @@ def _in_order(times: NDArray) -> Floats:
     return times if (times[1:] >= times[:-1]).all() else np.sort(times[np.isfinite(times)])
 
 
+def observed_bins(intervals_s: Sequence[NDArray], cut: Cut) -> NDArray[np.int32]:
+    """(first or stop, condition, trial, unit): the bins in which each unit was recorded, from its intervals.
+
+    A unit that was not yet found, or already lost, was not silent. One that misses the first half of a trial
+    has none of it, and one without intervals has everything.
+    """
+    bins = np.zeros((2, *cut.onset_s.shape, len(intervals_s)), np.int32)
+    bins[1] = cut.n_bins
+    half_ms = np.fmin(cut.edges_ms[-1], np.asarray(cut.coords.get("trial_length_ms", np.inf))) / 2
+    for unit, own in enumerate(intervals_s):
+        if not len(own):
+            continue
+        starts, stops = own[np.argsort(own[:, 0])].T
+        stops = np.maximum.accumulate(stops)
+        apart = starts[1:] > stops[:-1] + cut.step_ms / 2000
+        spans = np.stack([starts[np.append(True, apart)], stops[np.append(apart, True)]])
+        latest = np.searchsorted(spans[0], cut.onset_s + cut.step_ms / 2000) - 1
+        spans_ms = 1000 * (spans[:, latest] - cut.onset_s)
+        edges = ((spans_ms - cut.start_ms) / cut.step_ms).round().clip(0, cut.n_bins)
+        bins[..., unit] = np.where((latest >= 0) & (spans_ms[1] >= half_ms), edges, 0)
+    return bins
+
+
 def _slack_s(cut: Cut) -> float:
     """A spike on the edge of a bin belongs to the bin that starts there, whichever way rounding falls."""
     return 4 * float(np.spacing(np.nanmax(np.abs(cut.onset_s)) + abs(cut.edges_ms).max() / 1000))
 
 
 class _Counts(LazyArray):
-    def __init__(self, trains: Trains, cut: Cut, observed: NDArray[np.bool_]) -> None:
+    def __init__(self, trains: Trains, cut: Cut, observed: NDArray) -> None:
         self.trains, self.cut, self.observed = trains, cut, observed
-        self.shape = (*observed.shape, cut.n_bins)
-        self.dtype = np.dtype(np.int32 if cut.is_whole and observed.all() else np.float32)
+        self.shape = (*observed.shape[1:], cut.n_bins)
+        self.is_masked = observed[0].max() > 0 or observed[1].min() < cut.n_bins
+        self.dtype = np.dtype(np.int32 if cut.is_whole and not self.is_masked else np.float32)
 
     def read(self, picks: Picks) -> NDArray:
         conditions, trials, units, bins = picks
@@ -79,8 +103,10 @@ class _Counts(LazyArray):
             own = np.bincount(row * n_bins + within, minlength=starts_s.size * n_bins)
             counts[:, :, place] = own.reshape(len(conditions), len(trials), n_bins)[..., wanted]
         if self.dtype.kind == "f":
-            unobserved = ~self.observed[np.ix_(conditions, trials, units)]
-            counts[cut.lacks(conditions, trials, bins)[:, :, None] | unobserved[..., None]] = np.nan
+            np.copyto(counts, np.nan, where=cut.lacks(conditions, trials, bins)[:, :, None])
+        if self.is_masked:
+            low, high = (each[np.ix_(conditions, trials, units)][..., None] for each in self.observed)
+            counts[(bins < low) | (bins >= high)] = np.nan
         return counts
 
 
@@ -113,9 +139,11 @@ class _SpikeLabels(_Spikes):
 
 
 class _SpikeTimes(_Spikes):
-    def __init__(self, ends: NDArray, trains: Trains, cut: Cut, exact: Stored | None) -> None:
+    def __init__(
+        self, ends: NDArray, trains: Trains, cut: Cut, first_bins: NDArray, exact: Stored | None
+    ) -> None:
         super().__init__(ends, np.float64)
-        self.trains, self.cut, self.exact = trains, cut, exact
+        self.trains, self.cut, self.first_bins, self.exact = trains, cut, first_bins, exact
 
     def of(self, spikes: NDArray, cells: NDArray) -> NDArray:
         rows, units = np.divmod(cells, self.ends.shape[2])
@@ -123,8 +151,9 @@ class _SpikeTimes(_Spikes):
         times_ms, groups = np.empty(spikes.size), pd.Series(units).groupby(units).indices
         for own, train in zip(groups.values(), self.trains.of(groups), strict=True):
             onsets_s = self.cut.onset_s.ravel()[rows[own]]
-            places[own] += np.searchsorted(train, onsets_s + (self.cut.start_ms / 1000 - _slack_s(self.cut)))
-            times_ms[own] = np.maximum((train[places[own]] - onsets_s) * 1000, self.cut.start_ms)
+            starts_ms = self.cut.edges_ms[self.first_bins[np.unravel_index(cells[own], self.ends.shape)]]
+            places[own] += np.searchsorted(train, onsets_s + (starts_ms / 1000 - _slack_s(self.cut)))
+            times_ms[own] = np.maximum((train[places[own]] - onsets_s) * 1000, starts_ms)
         if self.exact is not None and isinstance(self.trains, StoredTrains):
             with self.exact.opened() as exact:
                 for unit, own in groups.items():
@@ -138,28 +167,30 @@ def cut_spikes(
     trains: Trains,
     labels: NDArray,
     cut: Cut,
-    observed: NDArray[np.bool_] | None = None,
+    observed: NDArray | None = None,
     exact: Stored | None = None,
 ) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
     """The variables and coordinates of spikes.
 
-    `observed` is (condition, trial, unit). `exact` holds each spike's time in ms from its trial's onset.
+    `observed` is from `observed_bins`. `exact` holds each spike's time in ms from its trial's onset.
     """
     shape = (*cut.onset_s.shape, len(labels))
-    present = np.broadcast_to(np.isfinite(cut.onset_s)[..., None], shape)
-    observed = present if observed is None else observed & present
-    starts_s = cut.onset_s + (cut.start_ms / 1000 - _slack_s(cut))
+    if observed is None:
+        observed = np.broadcast_to(np.reshape([0, cut.n_bins], (2, 1, 1, 1)), (2, *shape))
+    recorded = np.isfinite(cut.onset_s)[..., None] & (observed[1] > observed[0])
     n_bins = (~cut.lacks(*map(np.arange, (*shape[:2], cut.n_bins)))).sum(axis=-1)
     ends = np.empty(shape, np.int64)
     for unit, train in enumerate(trains.of(range(len(labels)))):
-        low, high = np.searchsorted(train, [starts_s, starts_s + n_bins * cut.step_ms / 1000])
-        ends[..., unit] = (high - low) * observed[..., unit]
+        first, stop = np.minimum(observed[..., unit], n_bins)
+        starts_s = cut.onset_s + (cut.edges_ms[first] / 1000 - _slack_s(cut))
+        low, high = np.searchsorted(train, [starts_s, starts_s + (stop - first) * cut.step_ms / 1000])
+        ends[..., unit] = high - low
     np.cumsum(ends, out=ends.reshape(-1))
     variables = {
         "spike_count": _Counts(trains, cut, observed).variable(
             ("condition", "trial", "unit", "time"), {"units": "1", "long_name": "spikes per bin"}
         ),
-        "spike_times": _SpikeTimes(ends, trains, cut, exact).variable(
+        "spike_times": _SpikeTimes(ends, trains, cut, observed[0], exact).variable(
             ["spike"], {"units": "ms", "long_name": "spike time, from stimulus onset"}
         ),
     }
@@ -171,7 +202,7 @@ def cut_spikes(
         for axis, (dim, own) in enumerate(along.items())
     }
     coords["unit"] = xr.Variable("unit", labels)
-    return variables, coords | recorded_label(xr.Variable(("condition", "trial", "unit"), observed))
+    return variables, coords | recorded_label(xr.Variable(("condition", "trial", "unit"), recorded))
 
 
 def _narrow(labels: NDArray) -> NDArray:

@@ -33,11 +33,13 @@ from popsim.recordings.readers.columns import (
     read_numbers,
     refuse_summary_row,
     with_data_rows,
+    within,
 )
 from popsim.recordings.readers.wide import with_response
 from popsim.recordings.signals import as_recording, dead_sites, describe_signal, kind_of
 from popsim.recordings.units import bin_times_ms, depths_mm
 
+_ANIMALS = {"animal", "animalid", "monkey", "mouse", "cat"}
 _ROLES = (*MAIN_ROLES, "eye", "site", "probe", "depth", "trial", "time", "spike_time")
 
 
@@ -210,7 +212,11 @@ def read_responses_table(grid: Grid, options: Options) -> xr.Dataset:
     response, channel = table.pop("response"), rows.channel
     if channel == "unit" and options.signal in ("mua", "lfp"):
         channel, table["site"] = "site", table.pop("unit")
-    names = table.pop(channel)
+    names, apart = table.pop(channel), set(map(header_key, (*options.by, *(options.conditions or ()))))
+    for label in [label for label in table if header_key(label) in _ANIMALS - apart]:
+        if channel in rows.columns.places and splits(codes(names), codes(table[label])):
+            names = within(table[label], names)
+            notes.append(f"the {channel}s' names repeat in each {label}, so they are now {label}/{channel}")
     axes, coords = {channel: codes(names)}, {channel: pd.unique(names)}
     if channel == "site":
         axes, coords = _sites(names, table, units.get("depth"), notes)

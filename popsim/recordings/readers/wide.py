@@ -17,9 +17,9 @@ from popsim.recordings.units import milliseconds
 ACROSS = ("contrast", "unit", "site", "time", "trial", "eye")
 _NUMBERED = re.compile(r"(.*?)[\s_=:]*([-+\u2212]?(?:\d+(?:[.,]\d+)?|[.,]\d+))\.?\s*(%|[a-z\u00b0/]*)")
 # Columns that say something about a response, and are none.
-_ASIDES = re.compile(
-    r"sd|sem?|std|stdev|stderr|err(or)?|var(iance)?|n|total|sum|average|layer|session|unnamed\d+"
-)
+_SPREADS = r"sd|sem?|std|stdev|stderr|err(or)?|var(iance)?"
+_ASIDES = re.compile(rf"{_SPREADS}|n|total|sum|average|layer|session|onset|unnamed\d+")
+_SPREAD_OF = re.compile(rf".*[ _.(-]({_SPREADS})\)?", re.IGNORECASE)
 _MOST_CONTRASTS = 12
 
 
@@ -41,6 +41,7 @@ def with_response(columns: Columns, across: str | None, notes: list[str]) -> Col
         for name, place in label_places(columns).items()
         if not (stimulus_key(name) or counts_trials(name) or _ASIDES.fullmatch(header_key(name)))
         or _level(name)
+        if not _SPREAD_OF.fullmatch(name)
         if not (name.startswith("Unnamed: ") or (across and header_key(name) == "mean"))
         if share_of_numbers(grid.cells[place]) > 0.5
     }
@@ -53,18 +54,28 @@ def with_response(columns: Columns, across: str | None, notes: list[str]) -> Col
         )
     if not spare:
         raise columns.lacks("response")
-    levels = _numbered(spare)
+    # Headers that repeat are replicates.
+    levels, left_over = _numbered({place: cell_text(grid.header[place]) for place in spare})
     across = across or _across(columns, spare, levels)
+    if len(left_over) > 1 and across not in ("unit", "eye"):
+        raise InputError(
+            f"{grid.where}: {listed(left_over, 3)} differ from the other columns in more than {across}; "
+            "make the table long, with a column for each label"
+        )
     if across in columns.places or (across == "eye" and "contrast" not in columns.places):
         raise InputError(f"wide: the table cannot have a column for each {across}, given its other columns")
+    values: dict[int, Any]
     if across in ("unit", "site", "eye"):
         values = spare if across == "eye" or not levels else {place: spare[place] for place in levels}
         values = spare if across == "unit" else values
+    elif across == "time" and len({each.unit for each in levels.values()} - {""}) > 1:
+        values = {place: _value(each) * (milliseconds(each.unit) or 1) for place, each in levels.items()}
+        levels = {place: each._replace(unit="ms") for place, each in levels.items()}
     elif levels:
         values = {place: level.number for place, level in levels.items()}
     else:
         raise InputError(f"wide: the headers {listed(list(spare.values()))} hold no values of {across}")
-    notes.append(f"read a column for each {across}: {listed([spare[place] for place in values], 4)}")
+    notes.append(f"read a column for each {across}: {listed([grid.header[place] for place in values], 4)}")
     unit = next((level.unit for level in levels.values() if level.unit), "")
     return _melted(columns, values, across, unit if across in ("contrast", "time") else "")
 
@@ -80,13 +91,18 @@ def _level(header: str) -> _Level | None:
     return _Level(header_key(prefix).removesuffix("x") if prefix == "x" else header_key(prefix), number, unit)
 
 
-def _numbered(spare: dict[int, str]) -> dict[int, _Level]:
-    """The largest set of headers that differ only in a number."""
+def _value(level: _Level) -> float:
+    return float(level.number.replace(",", ".").replace("\u2212", "-").replace("blank", "nan"))
+
+
+def _numbered(spare: dict[int, str]) -> tuple[dict[int, _Level], list[str]]:
+    """The largest set of headers that differ only in a number, and the other numbered responses."""
     levels = {place: level for place, name in spare.items() if (level := _level(name))}
     prefixes = [level.prefix for level in levels.values() if level.number != "blank"]
     prefix = max(prefixes, key=prefixes.count, default=None)
     own = {place: each for place, each in levels.items() if each.prefix == prefix or each.number == "blank"}
-    return own if len(own) > 1 else {}
+    others = [spare[p] for p, each in levels.items() if p not in own and not _ASIDES.fullmatch(each.prefix)]
+    return (own, others) if len(own) > 1 else ({}, [])
 
 
 def _across(columns: Columns, spare: dict[int, str], levels: dict[int, _Level]) -> str:
@@ -97,7 +113,7 @@ def _across(columns: Columns, spare: dict[int, str], levels: dict[int, _Level]) 
         return "eye"
     if numbers := [each for each in levels.values() if each.number != "blank"]:
         prefix, unit = numbers[0].prefix, max(each.unit for each in numbers)
-        values = np.array([float(each.number.replace(",", ".").replace("\u2212", "-")) for each in numbers])
+        values = pd.unique(np.array([_value(each) for each in numbers]))
         counting = values[0] in (0, 1) and (np.diff(values) == 1).all()
         even = values.size > 2 and np.ptp(np.diff(values)) < 0.02 * abs(np.diff(values).mean())
         for role in "trial", "site", "unit":
@@ -116,6 +132,7 @@ def _across(columns: Columns, spare: dict[int, str], levels: dict[int, _Level]) 
         could_be_contrast = values.min() >= 0 and values.max() <= 100 and values.size <= _MOST_CONTRASTS
         if (
             not prefix
+            and not unit
             and not has_design
             and could_be_contrast
             and not counting
@@ -128,7 +145,7 @@ def _across(columns: Columns, spare: dict[int, str], levels: dict[int, _Level]) 
     raise InputError(
         f"{columns.grid.where}: no column 'response' among {listed(columns.grid.header)}; name yours with "
         f"the variable option, or if {listed(list(spare.values()), 3)} are all responses, say what they "
-        f"differ in with the wide option: {', '.join(ACROSS)}"
+        f"differ in with the wide option: {', '.join(ACROSS)} or a stimulus key"
     )
 
 
