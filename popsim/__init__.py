@@ -7,7 +7,8 @@ from popsim._core import moved
 from popsim._version import __version__
 
 if TYPE_CHECKING:
-    from popsim import analysis, fitting, models, plots
+    from popsim import analysis, calibration, fitting, models, plots
+    from popsim.calibration import calibrate, simulate_ensemble
     from popsim.comparison import compare, estimate_power
     from popsim.datasets.exporting import export
     from popsim.datasets.runner import generate
@@ -73,6 +74,8 @@ __all__ = [
     "add_noise",
     "analysis",
     "analyze",
+    "calibrate",
+    "calibration",
     "compare",
     "estimate_power",
     "export",
@@ -89,6 +92,7 @@ __all__ = [
     "receptive_fields",
     "save",
     "simulate",
+    "simulate_ensemble",
     "simulate_spec",
     "swap_eyes",
     "validate",
@@ -98,6 +102,7 @@ sys.meta_path.append(moved.OldModules())
 
 # Names are imported on first use, so that `popsim --help` need not wait for Numba and xarray.
 _HOMES = {
+    "calibration": ["calibrate", "simulate_ensemble"],
     "comparison": ["compare", "estimate_power"],
     "datasets.exporting": ["export"],
     "recordings": ["read_recording"],

@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, UnusedCliTokensError
 
 from popsim._version import __version__
 from popsim.cli.analyze import analyze
+from popsim.cli.calibrate import calibrate
 from popsim.cli.compare import compare
 from popsim.cli.export import export
 from popsim.cli.fit import fit
@@ -33,10 +34,11 @@ app = App(
 app.command(simulate, sort_key=0)
 app.command(analyze, sort_key=1)
 app.command(fit, sort_key=2)
-app.command(compare, sort_key=3)
-app.command(generate, sort_key=4)
-app.command(export, sort_key=5)
-app.command(validate, sort_key=6)
+app.command(calibrate, sort_key=3)
+app.command(compare, sort_key=4)
+app.command(generate, sort_key=5)
+app.command(export, sort_key=6)
+app.command(validate, sort_key=7)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -14,7 +14,8 @@ Repeated = Annotated[list[str] | None, Parameter(negative=(), json_list=False)]
 Window = Annotated[tuple[float, float] | None, Parameter(negative=())]
 _OTHER_FLAGS = {"fixed": "fix", "bounds": "bound", "models": "compare", "changes": "set"}
 _COMMAND_OPTIONS = (
-    "window_ms by model eye dominance starts bootstrap confidence folds free threads out against"
+    "window_ms by model eye dominance starts bootstrap confidence folds free threads out against start "
+    "members generations"
 )
 _MOST_VALUES = 1_000_000
 

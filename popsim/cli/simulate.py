@@ -28,6 +28,7 @@ def simulate(
     seed: int | None = None,
     changes: Changes = None,
     figure: bool = True,
+    ensemble: Path | None = None,
 ) -> None:
     """Simulate an experiment, and write a NetCDF file with a summary figure beside it.
 
@@ -43,6 +44,8 @@ def simulate(
         Change a key of the spec, as stimulus.duration_ms=100. Repeat for more.
     figure
         Draw the summary figure.
+    ensemble
+        What calibrate wrote. The experiment is run for each parameter set that fits, and drawn with a band.
     """
     from popsim import simulation
     from popsim.io.atomic import check_writable
@@ -56,6 +59,8 @@ def simulate(
     if spec and spec.exists() and out.exists() and out.samefile(spec):
         raise InputError(f"{out}: is the result being repeated; give --out another name")
     experiment = load_spec(spec or built_in("demo"), spec_changes(changes, seed))
+    if ensemble:
+        return _over_ensemble(experiment, ensemble, out, figure_path)
     population = simulation.population_of(experiment)
     result = simulation.simulate_spec(experiment, population)
     print(f"Wrote {save(result, out)}\n{_contents(result)}")
@@ -63,6 +68,19 @@ def simulate(
         from popsim.plots import plot_summary, save_figure
 
         print(f"Wrote {save_figure(plot_summary(result, population), figure_path)}")
+
+
+def _over_ensemble(experiment: Any, ensemble: Path, out: Path, figure_path: Path | None) -> None:
+    from popsim.calibration import simulate_ensemble
+    from popsim.io.netcdf import save
+    from popsim.plots import plot_prediction, save_figure
+
+    if out.exists() and (kept := ensemble.with_suffix(".nc")).exists() and out.samefile(kept):
+        raise InputError(f"{out}: holds the ensemble; give --out another name")
+    results = simulate_ensemble(experiment, ensemble)
+    print(f"Wrote {save(results, out)}\n{_contents(results)}")
+    if figure_path:
+        print(f"Wrote {save_figure(plot_prediction(results), figure_path)}")
 
 
 def _contents(result: "xr.Dataset") -> str:

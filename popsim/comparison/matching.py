@@ -18,13 +18,13 @@ from popsim.recordings.contrasts import IN_BOTH_EYES
 from popsim.recordings.labels import as_floats
 from popsim.recordings.names import CONTRASTS, EYES, eye_named, stimulus_key
 from popsim.recordings.parts import own_keys
-from popsim.recordings.read import by_stimulus
+from popsim.recordings.session import by_stimulus
 from popsim.recordings.signals import RAW_FRAMES, measured_signals
 from popsim.recordings.units import RATE_UNITS
 from popsim.simulation import simulate_spec
 from popsim.simulation.spec_files import SpecSource, load_spec, read_tables, with_changes
 
-_SHEET = {"n_units": 30_000, "size_mm": 6.0}
+_N_UNITS, _SIZE_MM = 30_000, 6.0
 _DURATION_MS, _DRIFT_HZ = 250.0, 4.0
 _MOST_SAMPLES = 1e8
 _MOST_PROBES = 64
@@ -41,7 +41,8 @@ _KIND_WITH = {
 class Match:
     """It is checked as it is made, so that a recording that cannot be matched is refused before any work.
 
-    `recording` is `original` with its trials grouped by stimulus alone.
+    `recording` is `original` with its trials grouped by stimulus alone. `option` is what the caller calls the
+    preset, and `n_units` the size of a sheet of 6 mm. `unknown` marks the conditions that lack a label.
     """
 
     def __init__(
@@ -51,15 +52,19 @@ class Match:
         preset: str | PathLike[str],
         spec: SpecSource | None = None,
         changes: Mapping[str, Any] | None = None,
+        *,
+        option: str = "against",
+        n_units: int = _N_UNITS,
     ) -> None:
+        self.n_units, self.unknown = n_units, np.zeros(recording.sizes["condition"], bool)
         self.original, self.recording, self.name = original, recording, Path(preset).stem
         self.signals, self.notes = measured_signals(recording), list[str]()
         self.is_result = "spec" in original.attrs and original.attrs.get("content") == "result"
         if original.attrs.get("content") == "runs":
-            raise InputError("against: a selection of runs does not hold its spec; give that run's own file")
+            raise InputError("source: a selection of runs does not hold its spec; give that run's own file")
         if self.is_result and "time" not in original.dims:
             raise InputError(
-                "against: a result must keep its time bins; choose them with the window_ms option"
+                "source: a result must keep its time bins; choose them with the window_ms option"
             )
         given = with_changes({} if spec is None else read_tables(spec), changes or {})
         tables = self._of_result() if self.is_result else self._of_recording(given.pop("stimulus", {}))
@@ -68,7 +73,7 @@ class Match:
         try:
             self.spec = load_spec(tables, dict(_dotted(given)))
         except InputError as error:
-            raise InputError(str(error).replace("population.preset", "against", 1)) from None
+            raise InputError(str(error).replace("population.preset", option, 1)) from None
 
     @property
     def in_same_units(self) -> dict[str, bool]:
@@ -96,7 +101,7 @@ class Match:
         """The conditions, trials, bins and layers that were kept of the original."""
         for dim in {"condition", "trial", "time"} & set(self.original.dims):
             if not np.isin(self.original[dim], result[dim]).all():
-                raise InputError(f"against: the result's {dim} labels are no longer those of its spec")
+                raise InputError(f"source: the result's {dim} labels are no longer those of its spec")
             result = result.sel({dim: self.original[dim].values})
         for dim, label in ("unit", "layer"), ("site", "site_layer"):
             if dim in result.dims and label in self.original.coords:
@@ -105,7 +110,7 @@ class Match:
 
     def _of_result(self) -> dict[str, Any]:
         tables = read_tables(self.original, rebuilds_population=False)
-        sheet = {key: tables["population"].get(key, default) for key, default in _SHEET.items()}
+        sheet = {key: value for key, value in tables["population"].items() if key in ("n_units", "size_mm")}
         self.notes.append("the result's own stimulus, instruments and noise were used")
         # Another run, so that the same sheet still gives other trials.
         return tables | {"population": sheet, "engine": {}, "run": tables.get("run", 0) + 1}
@@ -118,7 +123,7 @@ class Match:
         first = next(iter(self.signals.values()))
         if own_keys(first):
             raise InputError(
-                "against: the units were shown different conditions; select some that share theirs"
+                "source: the units were shown different conditions; select some that share theirs"
             )
         edges = bin_edges(first) if "time" in first.dims else None
         duration_ms = float(first.coords.get("trial_length_ms", _DURATION_MS if edges is None else edges[-1]))
@@ -128,7 +133,7 @@ class Match:
             "select": "driven",
         }
         record |= {"n_trials": max(int(self._n_trials(each).max()) for each in self.signals.values()) or 1}
-        sheet = dict(_SHEET)
+        sheet = {"n_units": self.n_units, "size_mm": _SIZE_MM}
         for signal in self.signals.values():
             record |= self._instrument(signal, sheet)
         if edges is None:
@@ -149,11 +154,11 @@ class Match:
             key for key in labels if key.startswith(("adapter", "test", "part", "intervention", "gap"))
         ]:
             raise InputError(
-                f"against: cannot rebuild a stimulus from {compound[0]}; simulate it, and analyze that result"
+                f"source: cannot rebuild a stimulus from {compound[0]}; simulate it, and analyze that result"
             )
         if labels.columns.empty and (not base or len(labels) > 1):
             raise InputError(
-                "against: the recording does not say what was shown; name its labels as a spec's keys with "
+                "source: the recording does not say what was shown; name its labels as a spec's keys with "
                 "the columns option, as contrast=NAME, or for a single condition give a spec"
             )
         if lists := [
@@ -185,7 +190,7 @@ class Match:
         blank = np.broadcast_to(signal.coords.get("blank", False), len(labels)) | (
             labels.filter(EYES) == 0
         ).all(axis=1).to_numpy() & (EYES[0] in labels)
-        self._unknown = labels.isna().any(axis=1).to_numpy() & ~blank
+        self.unknown = labels.isna().any(axis=1).to_numpy() & ~blank
         stimuli = []
         for is_blank, (_, row) in zip(blank, labels.iterrows(), strict=True):
             own = row.dropna().to_dict() | (dict.fromkeys(EYES, 0.0) if is_blank else {})
@@ -235,7 +240,7 @@ class Match:
         size_mm = float(np.clip(max(np.ptp(signal[axis].values) for axis in "xy") + pixel_mm, 2, 20))
         sheet |= {
             "size_mm": size_mm,
-            "n_units": round(min(_SHEET["n_units"] * max(size_mm / 6, 1) ** 2, 150_000)),
+            "n_units": round(min(_N_UNITS * max(size_mm / _SIZE_MM, 1) ** 2, 150_000)),
         }
         return {"pixel_mm": max(round(pixel_mm, 6), _FINEST_PIXEL_MM)}
 
@@ -246,7 +251,7 @@ class Match:
             own = own.isel(unit=self._like_units(own, signal))
         if name == "spike_count" and signal.name != name:
             own = (own * (1000 / count_bin_ms(result))).assign_attrs(units="spikes/s")
-        kept = xr.DataArray(~self._unknown, dims="condition")
+        kept = xr.DataArray(~self.unknown, dims="condition")
         if "trial" in own.dims:
             kept = kept & (
                 xr.DataArray(np.arange(own.sizes["trial"]), dims="trial") < self._n_trials(signal).clip(min=1)

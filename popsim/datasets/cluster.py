@@ -1,14 +1,15 @@
-"""Make runs on the workers of a Dask cluster, which write straight into the shared folder."""
+"""Work on a Dask cluster. For a dataset, its workers write straight into the shared folder."""
 
 import logging
 import os
 import pickle
 import secrets
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from popsim._core.extras import require_extra
 from popsim.datasets.job import Job, Outcome
@@ -18,6 +19,7 @@ from popsim.io.paths import expanded
 # Enough of a backlog for an adaptive cluster to grow on, without a future for every run of a long sweep.
 _MOST_SUBMITTED = 2000
 
+Item = TypeVar("Item")
 logger = logging.getLogger("popsim")
 
 
@@ -61,53 +63,63 @@ def _close(client: Any) -> None:
         log.removeFilter(untraced)
 
 
-def write_on_cluster(client: Any, job: Job, runs: Sequence[int]) -> Generator[Outcome, None, None]:
-    """Yield each run's outcome as it comes. Dask gives a dead worker's runs to the others."""
+def on_cluster(
+    client: Any, work: Callable[[Item], Any], items: Sequence[Item]
+) -> Generator[tuple[Item, Any], None, None]:
+    """Yield each item with its future as it ends. Dask gives a dead worker's items to the others."""
     from distributed import as_completed
 
-    if not runs:
+    if not items:
         return
     if not client.nthreads():
         logger.warning("The scheduler has no workers yet; waiting for one.")
     # Keys of their own keep these tasks apart from what an earlier, killed client left running.
-    token, waiting, submitted = secrets.token_hex(8), iter(runs), {}
-    # The job travels once. As a task, unlike scattered data, it survives the worker that holds it.
-    shared_job = client.submit(pickle.loads, pickle.dumps(job), key=f"popsim_job-{token}")
+    token, waiting, submitted = secrets.token_hex(8), enumerate(items), {}
+    # The work travels once. As a task, unlike scattered data, it survives the worker that holds it.
+    shared_work = client.submit(pickle.loads, pickle.dumps(work), key=f"popsim_job-{token}")
     completed = as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
-        for run in islice(waiting, count):
-            future = client.submit(_write_run, shared_job, run, key=f"popsim_run-{token}-{run}")
-            submitted[future] = run
+        for place, item in islice(waiting, count):
+            future = client.submit(_on_one_core, shared_work, item, key=f"popsim_run-{token}-{place}")
+            submitted[future] = item
             completed.add(future)
 
     try:
         submit(_MOST_SUBMITTED)
         for future in completed:
-            yield _outcome(future, submitted.pop(future))
+            yield submitted.pop(future), future
             submit(1)
     finally:
-        for future in (*submitted, shared_job):
+        for future in (*submitted, shared_work):
             future.release()
 
 
-def _write_run(job: Job, run: int) -> Outcome:
-    """Dask counts a task as one core, so a run takes one thread, and so do the libraries under it."""
+def _on_one_core(work: Callable[[Item], Any], item: Item) -> Any:
+    """Dask counts a task as one core, so the libraries under it take one thread."""
     from threadpoolctl import threadpool_limits
 
     # Not undone afterwards: the limit is the whole process's, and other runs may be under way in it.
     threadpool_limits(1)
-    return job.write_run(run, threads=1)
+    return work(item)
 
 
-def _outcome(future: Any, run: int) -> Outcome:
+def failure(future: Any) -> tuple[str, bool] | None:
+    """Why a future has no result, and whether the others would fail too."""
     from distributed import KilledWorker
 
     try:
-        return future.result()
+        future.result()
     except KilledWorker:
-        return Outcome(run, "every worker that tried it died; do they have enough memory?")
+        return "every worker that tried it died; do they have enough memory?", False
     except CancelledError:
-        return Outcome(run, "the scheduler was lost, or cancelled the runs", fatal=True)
+        return "the scheduler was lost, or cancelled the runs", True
     except Exception as error:
-        return Outcome(run, f"the cluster failed: {type(error).__name__}: {error}", fatal=True)
+        return f"the cluster failed: {type(error).__name__}: {error}", True
+    return None
+
+
+def write_on_cluster(client: Any, job: Job, runs: Sequence[int]) -> Generator[Outcome, None, None]:
+    with closing(on_cluster(client, partial(job.write_run, threads=1), runs)) as finished:
+        for run, future in finished:
+            yield Outcome(run, *problem) if (problem := failure(future)) else future.result()

@@ -20,8 +20,9 @@ from popsim.recordings.channels import channel_dim
 from popsim.recordings.labels import BOOKKEEPING
 from popsim.recordings.names import rank_as
 from popsim.recordings.options import Reading, checked_options
-from popsim.recordings.read import Source, by_stimulus, in_result_format
-from popsim.recordings.signals import measured_signals, with_axes
+from popsim.recordings.read import Source, in_result_format
+from popsim.recordings.session import by_stimulus, one_session
+from popsim.recordings.signals import measured_signals
 from popsim.simulation.spec_files import SpecSource
 
 MODEL = "model_"
@@ -75,7 +76,7 @@ def analyze(
         raise InputError("against: name a preset to simulate, since a spec and its changes are only for that")
     opened = in_result_format(source, checked_options(reading))
     notes = opened.attrs.get("notes", "").splitlines()
-    original = _one_session(opened, notes)
+    original = one_session(opened, notes)
     recording = by_stimulus(original, notes)
     for signal in measured_signals(recording).values():
         if window_ms is not None or "time" in signal.dims:  # so that a wrong window stops it at once
@@ -125,39 +126,6 @@ def analyze(
     return found.drop_attrs(deep=False).assign_attrs(
         attrs, notes="\n".join(notes), skipped="\n".join(skipped)
     )
-
-
-def _one_session(recording: xr.Dataset, notes: list[str]) -> xr.Dataset:
-    """With axes of length 1 added or dropped, so that each signal has conditions and channels or pixels."""
-    signals = measured_signals(recording)
-    known = ("condition", "trial", "unit", "site", "time", "y", "x")
-    for dim in dict.fromkeys(dim for signal in signals.values() for dim in signal.dims if dim not in known):
-        if recording.sizes[dim] > 1:
-            raise InputError(
-                f"source: has {recording.sizes[dim]} values of {dim}; analyze one at a time, or name that "
-                "axis unit, site, trial or condition"
-            )
-        recording = recording.squeeze(dim, drop=True)
-    for signal in signals.values():
-        if signal.dtype.kind == "c":
-            recording = recording.assign(
-                {signal.name: abs(recording[signal.name]).assign_attrs(signal.attrs)}
-            )
-            notes.append(f"{signal.name} is complex, so each value's amplitude is analysed")
-        if {"unit", "site"} <= set(signal.dims):
-            raise InputError(
-                f"source: {signal.name} has both units and sites; select one of either, or name one of "
-                "those axes trial"
-            )
-        if "time" in signal.dims and "time" not in signal.coords:
-            raise InputError("source: its time axis has no labels; give them with the step_ms option")
-        if len({"x", "y"} & set(signal.dims)) == 1 or (
-            str(signal.name).startswith("vsdi") and "x" not in signal.dims
-        ):
-            raise InputError(f"source: {signal.name} must have both x and y; select pixels with a slice")
-    arrays = [with_axes(recording[signal.name]) for signal in signals.values()]
-    own = xr.Dataset({each.name: each for each in arrays}, attrs=recording.attrs)
-    return own if {"unit", "site", "x"} & set(own.dims) else own.expand_dims(unit=[0])
 
 
 def _timed_until_ms(recording: xr.Dataset, window_ms: Window | None) -> float:

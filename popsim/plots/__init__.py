@@ -1,5 +1,6 @@
 """Figures. Those that take an axis, `ax`, return it, and the others return a Matplotlib figure."""
 
+from popsim.plots.calibration import plot_calibration, plot_prediction
 from popsim.plots.comparison import plot_comparison
 from popsim.plots.fits import plot_fits
 from popsim.plots.laminar import plot_csd, plot_laminar
@@ -14,10 +15,12 @@ __all__ = [
     "LAYER_COLOURS",
     "PALETTE",
     "new_figure",
+    "plot_calibration",
     "plot_comparison",
     "plot_csd",
     "plot_fits",
     "plot_laminar",
+    "plot_prediction",
     "plot_psth",
     "plot_raster",
     "plot_summary",

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import tomli_w
 from pydantic import BeforeValidator, Field, field_validator
 
 from popsim._core.limits import MAX_SHEET_MM, MAX_UNITS
@@ -135,11 +136,12 @@ class PopulationSpec(Sheet):
         )
 
     def save(self, path: str | PathLike[str]) -> Path:
-        """Write a `.json` file that serves as a `preset`, in a spec or in `make_population`."""
-        if Path(path).suffix.lower() != ".json":
-            raise InputError(f"{path}: a preset's file must end in .json")
+        """Write a `.json` or `.toml` file that serves as a `preset`, in a spec or in `make_population`."""
+        if not is_preset_file(Path(path)):
+            raise InputError(f"{path}: a preset's file must end in .json or .toml")
+        tables, is_json = self.resolved().model_dump(exclude_none=True), Path(path).suffix.lower() == ".json"
         with atomic_path(path) as partial:
-            partial.write_text(json.dumps(self.resolved().model_dump(exclude_none=True), indent=1))
+            partial.write_text(json.dumps(tables, indent=1) if is_json else tomli_w.dumps(tables), "utf-8")
         return expanded(path)
 
     def setting(self, layer: str, name: str) -> Setting | None:

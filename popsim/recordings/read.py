@@ -18,11 +18,8 @@ from popsim.io.lazy import settled
 from popsim.io.netcdf import check_version
 from popsim.io.paths import expanded
 from popsim.io.table_files import first_bytes, frame_grid, is_netcdf
-from popsim.recordings.labels import codes, distinct, labels_along, splits
-from popsim.recordings.names import header_key, stimulus_key
+from popsim.recordings.names import header_key
 from popsim.recordings.options import Options, Reading, checked_options
-from popsim.recordings.parts import own_keys
-from popsim.recordings.placed import regrouped
 from popsim.recordings.readers.arrays import read_labelled
 from popsim.recordings.readers.matlab import matlab_variables
 from popsim.recordings.readers.netcdf import open_netcdf
@@ -106,7 +103,7 @@ def read_recording(source: Source, **options: Unpack[Reading]) -> xr.Dataset:
 def in_result_format(source: Source, options: Options) -> xr.Dataset:
     data = open_source(source, options)
     if isinstance(data, xr.DataArray) or data.attrs.get("content") not in OUR_CONTENTS:
-        if data.attrs.get("content") in ("population", "comparison", "analysis"):
+        if data.attrs.get("content") in ("population", "comparison", "analysis", "calibration"):
             raise InputError(
                 f"{_where(source)}: holds a {data.attrs['content']}, not a recording or a result"
             )
@@ -150,23 +147,6 @@ def open_source(source: Source, options: Options) -> xr.Dataset | xr.DataArray:
         check_version(source, "source")
     options.refuse("data whose axes have names", "dims", "coords")
     return source
-
-
-def by_stimulus(recording: xr.Dataset, notes: list[str]) -> xr.Dataset:
-    """Its signals, with those conditions joined that differ only in labels that are not the stimulus's."""
-    first = recording[next(iter(recording.data_vars))]
-    labels = labels_along(first, "condition")
-    keys = [str(name) for name in labels if stimulus_key(name) or name == "blank"]
-    if not keys or own_keys(first) or (group := distinct(labels[keys])).max() + 1 == len(labels):
-        return recording
-    if pooled := [str(name) for name in labels if splits(group, codes(labels[name]))]:
-        notes.append(f"pooled over {', '.join(pooled)}; select a value first to analyze it alone")
-    signals = {
-        name: regrouped(signal, group)
-        for name, signal in recording.data_vars.items()
-        if "condition" in signal.dims
-    }
-    return xr.Dataset(signals, attrs=recording.attrs)
 
 
 def _where(source: Source) -> str:

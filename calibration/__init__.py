@@ -1,1 +1,0 @@
-"""Fit the presets to the published findings: `python -m calibration macaque`."""
