@@ -38,7 +38,7 @@ def fit(
     threads: int | None = None,
     reading: ReadingFlags | None = None,
 ) -> None:
-    """Fit a contrast-response or binocular model to every unit of a recording or a simulation.
+    """Fit a contrast-response, binocular or dynamic model to every unit of a recording or a simulation.
 
     Parameters
     ----------
@@ -47,7 +47,8 @@ def fit(
         It needs a contrast, or contrast_left and contrast_right.
     model
         naka-rushton, supersaturating, response-gain or contrast-gain; or a rule:
-        binocular-average, binocular-sum, binocular-quadratic or binocular-normalization.
+        binocular-average, binocular-sum, binocular-quadratic or binocular-normalization;
+        or dynamic-normalization, for time courses; or population-gain, for an imaging movie.
     out
         Write a row for each unit to this .csv, .tsv, .xlsx or .nc file.
     plot
@@ -55,9 +56,9 @@ def fit(
     preset
         Write the fitted units to this .json file, which a spec can name as its population.preset.
     fix
-        Hold a parameter, as n=2. Repeat for more.
+        Hold a parameter, as n=2, or give a dynamic model the stimulus's duration_ms. Repeat for more.
     free
-        Give baseline to fit it, instead of taking the mean blank response.
+        Give baseline to fit it, instead of taking the mean blank response; or a dynamic model's constant.
     bound
         Bound a parameter, as c50=0.05:0.5. Repeat for more.
     dominance
@@ -80,16 +81,18 @@ def fit(
         A label whose values are fitted separately instead of pooled. Repeat for more.
     window_ms
         Start and stop of the time to average over. By default from 0 to its end.
+        For a dynamic model, the bins to fit; by default all.
     threads
         Threads to use. By default all cores.
     """
     from popsim import fitting
-    from popsim.fitting.catalogue import built_in
+    from popsim.fitting.catalogue import DYNAMIC, model_name
+    from popsim.fitting.dynamic_setup import parameter_names
     from popsim.fitting.presets import check_preset_model
     from popsim.io.atomic import check_writable
     from popsim.io.tables import check_table_path, write_table
 
-    models = list(dict.fromkeys(built_in(name).name for name in [model, *(compare or [])]))
+    models = list(dict.fromkeys(model_name(name) for name in [model, *(compare or [])]))
     if out is not None:
         check_table_path(out)
         if out.exists() and table.exists() and out.samefile(table):
@@ -113,10 +116,12 @@ def fit(
         "eye": eye,
         "starts": starts,
     }
-    responses = fitting.read_responses(table, by=by or (), window_ms=window_ms, **reading_options(reading))
+    responses = fitting.read_responses(
+        table, by=by or (), window_ms=window_ms, keep=DYNAMIC.get(models[0]), **reading_options(reading)
+    )
     scores = None
     if compare:
-        candidates = {name: _shared_with(list(built_in(name).bounds), options) for name in models}
+        candidates = {name: _shared_with(parameter_names(name), options) for name in models}
         scores = fitting.cross_validate(responses, candidates, folds=folds, seed=seed, threads=threads)
     fits = fitting.fit(
         responses, model, **options, bootstrap=bootstrap, confidence=confidence, seed=seed, threads=threads
@@ -177,11 +182,19 @@ def _summary(fits: "xr.Dataset") -> list[str]:
     import numpy as np
 
     count, converged = fits["sse"].size, fits["converged"].values.ravel()
-    sizes = dict(fits["sse"].sizes) or {"unit": 1}
+    sizes = dict(fits["sse"].sizes) or {"movie" if fits.attrs["model"] == "population-gain" else "unit": 1}
     what = " x ".join(f"{n:,} {dim}{'s' * (n != 1 and dim in ('unit', 'site'))}" for dim, n in sizes.items())
     lines = [f"Fitted {fits.attrs['model']} to {what}; {converged.sum():,} converged."]
     lines += [f"Note: {in_flags(note)}." for note in fits.attrs["notes"].splitlines()]
     names = [*fits.attrs["parameters"].split(), "half_max_contrast", "peak_contrast", "r2"]
+    names = [name for name in names if name in fits and name not in fits.attrs.get("held", "").split()]
+    if "held" in fits.attrs and not fits["sse"].ndim:
+        for name in names:
+            error = float(fits.get(f"{name}_se", np.nan))
+            lines.append(
+                f"{name:18}{float(fits[name]):>10.4g}" + f" +/- {error:.2g}" * bool(np.isfinite(error))
+            )
+        return lines + [f"Flagged: {fits['flags'].item()}."] * bool(fits["flags"].item())
     if count <= UNITS_LISTED and fits["sse"].ndim:
         rows = fits[[*names, *(["dominant_eye"] if "dominant_eye" in fits else []), "flags"]]
         frame = rows.reset_coords(drop=True).to_dataframe().reset_index()

@@ -10,6 +10,7 @@ import numpy as np
 
 from popsim.errors import InputError, suggest
 from popsim.fitting import kernels
+from popsim.fitting.courses import Keep
 from popsim.models import binocular_rules, contrast_response
 
 Bounds = tuple[float, float]
@@ -181,11 +182,13 @@ BUILT_IN = {
         ),
     )
 }
-MODEL_NAMES = tuple(BUILT_IN)
+# The models that take time, and what each needs kept of the data.
+DYNAMIC: dict[str, Keep] = {"dynamic-normalization": "time", "population-gain": "movie"}
+MODEL_NAMES = (*BUILT_IN, *DYNAMIC)
 
 
-def built_in(name: str) -> BuiltIn:
+def model_name(name: str) -> str:
     key = "-".join(str(name).lower().replace("_", " ").split())
-    if key not in BUILT_IN:
-        raise InputError(f"model: no model is called '{name}'; {suggest(key, BUILT_IN)}")
-    return BUILT_IN[key]
+    if key not in MODEL_NAMES:
+        raise InputError(f"model: no model is called '{name}'; {suggest(key, MODEL_NAMES)}")
+    return key

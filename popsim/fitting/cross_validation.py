@@ -13,7 +13,7 @@ from popsim.errors import InputError, suggest
 from popsim.fitting.estimation import estimate, in_chunks
 from popsim.fitting.fitter import labelled, total_variation
 from popsim.fitting.own_function import Function
-from popsim.fitting.problem import Problem, pose, whole_number
+from popsim.fitting.problem import Problem, needs_kept, pose, whole_number
 from popsim.fitting.responses import Data, Reading, read_responses
 
 MODEL_OPTIONS = list(inspect.signature(pose).parameters)[1:]
@@ -33,7 +33,7 @@ def cross_validate(
 
     A unit's conditions are dealt at random into `folds` groups, the same for all models, and each group is
     predicted from a fit to the rest; with no more conditions than folds, each is left out in turn. Blanks
-    are never held out, since they set the baseline.
+    are never held out, since they set the baseline. A time course is held out whole.
 
     `models` lists names or functions, or maps labels to them or to options of `fit`, such as
     `{"without w": {"model": "binocular-sum", "dominance": "none"}}`. `reading` goes to `read_responses`.
@@ -48,8 +48,14 @@ def cross_validate(
     'supersaturating'
     """
     folds, seed = whole_number("folds", folds, 2), whole_number("seed", seed, 0)
-    responses = read_responses(data, **reading)
-    problems = {label: pose(responses, **options) for label, options in _candidates(models).items()}
+    candidates = _candidates(models)
+    keep, *others = {needs_kept(**options) for options in candidates.values()}
+    if others:
+        raise InputError(
+            "models: must be fitted to the same kind of data: all to means, time courses or a movie"
+        )
+    responses = read_responses(data, keep=keep, **reading)
+    problems = {label: pose(responses, **options) for label, options in candidates.items()}
     first_label, first = next(iter(problems.items()))
     for label, problem in problems.items():
         if not np.array_equal(problem.scored, first.scored):
@@ -58,8 +64,10 @@ def cross_validate(
             )
 
     tested = first.scored & (responses.weight > 0) & responses.contrasts.any(axis=1)
-    draws = np.where(tested, np.random.default_rng(seed).random(tested.shape), np.inf)
-    fold = np.where(tested, draws.argsort(axis=1).argsort(axis=1) % folds, -1)
+    conditions = responses.conditions_with(tested)
+    draws = np.where(conditions, np.random.default_rng(seed).random(conditions.shape), np.inf)
+    dealt = draws.argsort(axis=1).argsort(axis=1) % folds
+    fold = np.where(tested, dealt.repeat(responses.n_samples, axis=1), -1)
     errors = np.stack(
         [
             in_chunks(partial(_held_out_error, problem, fold), problem, max(1, fold.max() + 1), threads)[

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from popsim._core.threads import thread_count, worker_pool
 from popsim.fitting.catalogue import BuiltIn
+from popsim.fitting.dynamic_model import DynamicModel
 from popsim.fitting.kernels import BASELINE, EXTRA, R_MAX
-from popsim.fitting.problem import Batch, Problem, dominant_first, right_eye_dominates
+from popsim.fitting.own_function import OwnFunction
+from popsim.fitting.problem import Batch, Problem, count_contrasts, dominant_first, right_eye_dominates
 
 # About a tenth of a second's work, which is how long a thread goes on after Ctrl-C.
 POINTS_PER_CHUNK = 2**14
+SIMULATED_POINTS_PER_CHUNK = 2**10
 MOST_UNITS_PER_CHUNK = 512
 
 
@@ -36,19 +40,21 @@ class Estimate:
     stages: list[Stage]
 
 
-def estimate(problem: Problem, units: Batch) -> Estimate:
-    """Run each stage with the earlier stages' values held."""
+def estimate(problem: Problem, units: Batch, near: np.ndarray | None = None) -> Estimate:
+    """Run each stage with the earlier stages' values held. A dynamic model starts from `near`, if given."""
     values, right_dominant = np.where(problem.free, np.nan, units.lower), units.right_dominant
     if problem.baseline_from_blank:
         values[:, BASELINE] = (blank_shares(units) * units.response).sum(axis=1)
     if problem.dominance == "monocular" and not problem.eye_is_known:
-        right_dominant = right_eye_dominates(units)
+        right_dominant = right_eye_dominates(units, problem.n_samples)
     contrasts = dominant_first(units.contrasts, right_dominant)
     stages = _stages(problem, contrasts, units.weight)
     if len(stages) > 1:
         values[:, EXTRA] = np.where(problem.free[EXTRA], 1.0, values[:, EXTRA])
 
     converged, too_few = np.ones(len(values), bool), np.zeros(len(values), bool)
+    if is_dynamic := isinstance(problem.model, DynamicModel):
+        too_few = count_contrasts(contrasts, units.weight > 0, problem.n_samples) < 2
     for stage in stages:
         informative = stage.weight > 0
         if isinstance(problem.model, BuiltIn) and not stage.free[BASELINE]:
@@ -58,7 +64,8 @@ def estimate(problem: Problem, units: Batch) -> Estimate:
         rows = np.flatnonzero(~too_few)
         if not rows.size:
             break
-        arguments = units.response[rows], stage.weight[rows], lower[rows], upper[rows], problem.starts
+        starts: Any = near[rows, None] if is_dynamic and near is not None else problem.starts
+        arguments = units.response[rows], stage.weight[rows], lower[rows], upper[rows], starts
         found, cost, settled = problem.model.search(contrasts[rows], *arguments)
         if problem.dominance == "joint" and not problem.eye_is_known:
             mirrored, mirrored_cost, mirrored_settled = problem.model.search(
@@ -108,7 +115,9 @@ def in_chunks(
 ) -> dict[str, np.ndarray]:
     """Join the results of `work` on slices of the units. The slices don't depend on `threads`."""
     n_units, n_points = problem.units.response.shape
-    size = max(1, min(MOST_UNITS_PER_CHUNK, POINTS_PER_CHUNK // n_points) // fits_per_unit)
+    is_dynamic = isinstance(problem.model, DynamicModel)
+    points_per_chunk = SIMULATED_POINTS_PER_CHUNK if is_dynamic else POINTS_PER_CHUNK
+    size = max(1, min(MOST_UNITS_PER_CHUNK, points_per_chunk // n_points) // fits_per_unit)
     chunks = [slice(start, min(start + size, n_units)) for start in range(0, n_units, size)]
 
     def quietly(chunk: slice) -> dict[str, np.ndarray]:
@@ -116,7 +125,9 @@ def in_chunks(
             return work(chunk)
 
     # A user's function need not be thread-safe, so it gets threads only when asked.
-    if not isinstance(problem.model, BuiltIn) and (threads is None or thread_count(threads) == 1):
+    alone = isinstance(problem.model, OwnFunction) and (threads is None or thread_count(threads) == 1)
+    # One simulated fit can take seconds, and only the main thread hears Ctrl-C meanwhile.
+    if alone or (is_dynamic and min(thread_count(threads), len(chunks)) == 1):
         parts = [quietly(chunk) for chunk in chunks]
     else:
         with worker_pool(thread_count(threads)) as pool:

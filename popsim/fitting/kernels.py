@@ -294,6 +294,26 @@ def _scale_to_data(
     return yy + gain * (gain * gg - 2 * gy) + shift * (shift * total + 2 * (gain * g - y))
 
 
+@compiled
+def scale_shapes(
+    shapes: np.ndarray,
+    units: np.ndarray,
+    responses: np.ndarray,
+    weights: np.ndarray,
+    lowers: np.ndarray,
+    uppers: np.ndarray,
+    values: np.ndarray,
+) -> np.ndarray:
+    """`_scale_to_data` for each row of `shapes` and `values`, against the data of its entry in `units`."""
+    costs = np.empty(units.size)
+    for row, unit in enumerate(units):
+        shape = shapes[row].reshape(-1, 1)
+        costs[row] = _scale_to_data(
+            shape, responses[unit], weights[unit], lowers[unit], uppers[unit], values[row]
+        )
+    return costs
+
+
 @inner
 def _accumulate(
     shape: np.ndarray, response: np.ndarray, weight: np.ndarray, theta: np.ndarray, sums: np.ndarray

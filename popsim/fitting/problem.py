@@ -11,13 +11,18 @@ import xarray as xr
 
 from popsim._core.limits import MAX_STARTS, check_memory
 from popsim.errors import InputError, suggest
-from popsim.fitting.catalogue import BUILT_IN, Bounds, BuiltIn, Model, built_in
+from popsim.fitting.catalogue import BUILT_IN, DYNAMIC, Bounds, BuiltIn, Model, model_name
+from popsim.fitting.courses import STIMULUS_KEYS, Keep
+from popsim.fitting.dynamic_model import DynamicModel
+from popsim.fitting.dynamic_setup import dynamic_model, held_values
 from popsim.fitting.own_function import Function, OwnFunction
 from popsim.fitting.responses import Responses
+from popsim.models.dynamic_normalization import DynamicNormalization
 
 Dominance = Literal["joint", "monocular", "none"]
 Eye = Literal["left", "right", "both", "dominant", "non-dominant"]
 DEFAULT_STARTS = 8
+FEWEST_BINS = 4
 # Where the built-in equations are defined. The search needs c50 and a contrast gain above 0 for their logs.
 SMALLEST = {"c50": 1e-6, "n": 1e-3, "s": 1e-3, "w": 0.0, "gain": 0.0}
 
@@ -50,6 +55,8 @@ class Problem:
     dominance: Dominance | None
     eye_is_known: bool
     starts: int
+    n_samples: int  # the points of one condition
+    notes: tuple[str, ...]
 
     @property
     def names(self) -> list[str]:
@@ -69,6 +76,50 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> in
     return int(value)
 
 
+def needs_kept(model: str | Function, **options: Any) -> Keep | None:
+    """What `read_responses` must keep for this model, given the options of `fit`."""
+    model = _named(model)
+    if isinstance(model, str):
+        return DYNAMIC.get(model)
+    return "time" if _own_function(model, options).takes_time else None
+
+
+def _named(model: str | Function) -> str | Function:
+    """A built-in model's name, however it was spelled or if its class was given."""
+    classes = {known.name: known.equation for known in BUILT_IN.values()}
+    for name, equation in (classes | {"dynamic-normalization": DynamicNormalization}).items():
+        if model is equation:
+            return name
+        if isinstance(model, equation):
+            raise InputError(f"model: give the name '{name}', and hold parameters with the fixed option")
+    return model_name(model) if isinstance(model, str) else model
+
+
+def _own_function(function: Function, options: Mapping[str, Any]) -> OwnFunction:
+    # Whoever holds, bounds or starts `time` means it as a parameter.
+    named = [name for option in ("fixed", "bounds", "initial") for name in options.get(option) or ()]
+    return OwnFunction(function, options.get("initial"), named)
+
+
+def _model_for(data: Responses, model: str | Function, eye: Eye | None, **options: Any) -> Model:
+    model, keep = _named(model), needs_kept(model, **options)
+    if keep != (data.courses and data.courses.keep):
+        reading = f"with keep='{keep}'" if keep else "without keep"
+        raise InputError(
+            f"data: {getattr(model, '__name__', model)} needs responses that were read {reading}"
+        )
+    if not isinstance(model, str):
+        own = _own_function(model, options)
+        if data.courses is not None:
+            own.centres_ms = data.courses.centres_ms
+        return own
+    if options["initial"]:
+        raise InputError("initial: is for your own function; built-in models choose their own starts")
+    if data.courses is None:
+        return BUILT_IN[model]
+    return dynamic_model(data.courses, two_eyes=eye is None and data.two_eyes and _mixes_eyes(data))
+
+
 def pose(
     data: Responses,
     model: str | Function,
@@ -82,16 +133,7 @@ def pose(
     starts: int = DEFAULT_STARTS,
 ) -> Problem:
     """Check the options of `fit` against the model and the data."""
-    for known in BUILT_IN.values():
-        if model is known.equation:
-            model = known.name
-        elif isinstance(model, known.equation):
-            raise InputError(
-                f"model: give the name '{known.name}', and hold parameters with the fixed option"
-            )
-    chosen: Model = built_in(model) if isinstance(model, str) else OwnFunction(model, initial)
-    if initial and isinstance(chosen, BuiltIn):
-        raise InputError("initial: is for your own function; built-in models choose their own starts")
+    chosen = _model_for(data, model, eye, fixed=fixed, bounds=bounds, initial=initial)
     fixed, bounds, free = (
         dict(fixed or {}),
         dict(bounds or {}),
@@ -106,6 +148,11 @@ def pose(
                 )
             if option != "fixed" and name in fixed:
                 raise InputError(f"{option}: {name} is also fixed; choose one")
+            if option != "fixed" and name in STIMULUS_KEYS and isinstance(chosen, DynamicModel):
+                raise InputError(f"{option}: {name} describes the stimulus; give it with the fixed option")
+    notes: list[str] = []
+    if isinstance(chosen, DynamicModel):
+        fixed |= held_values(chosen, data, [*fixed, *free, *bounds], notes)
     if chosen.design == "binocular":
         dominance = _choice("dominance", dominance or "joint", Dominance)
         if dominance == "none":
@@ -146,6 +193,10 @@ def pose(
         shown = (data.contrasts > 0) & data.expected[:, None]
         if not (shown & ~shown[:, ::-1]).any(axis=(0, 2)).all():
             raise InputError("dominance: 'monocular' needs conditions for each eye alone; use 'joint'")
+    if isinstance(chosen, DynamicModel):
+        if chosen.courses.keep == "movie":  # its blank has been subtracted, and so is 0 by construction
+            selected = scored = selected & units.contrasts.any(axis=1)
+        _require_dynamics(chosen, units, selected)
     units = replace(units, weight=units.weight * selected)
     eye_is_known = given_eye is not None or chosen.design != "binocular" or dominance == "none"
     return Problem(
@@ -158,11 +209,36 @@ def pose(
         dominance,
         eye_is_known,
         whole_number("starts", starts, 1, MAX_STARTS),
+        data.n_samples,
+        tuple(notes),
     )
 
 
-def right_eye_dominates(units: Batch) -> np.ndarray:
+def count_contrasts(contrasts: np.ndarray, points: np.ndarray, n_samples: int) -> np.ndarray:
+    """How many of each unit's conditions, blanks aside, have any of these points."""
+    shown = points & contrasts.any(axis=1)
+    return np.asarray(shown.reshape(len(shown), -1, n_samples).any(axis=2).sum(axis=1))
+
+
+def _require_dynamics(model: DynamicModel, units: Batch, selected: np.ndarray) -> None:
+    if count_contrasts(units.contrasts, selected, model.courses.n_samples).max() < 2:
+        raise InputError(f"data: {model.name} needs two or more contrasts above 0, to tell gain from scale")
+    onset_ms = np.nanmin(units.lower[:, list(model.bounds).index("onset_ms")])
+    if (model.courses.centres_ms > onset_ms).sum() < FEWEST_BINS:
+        raise InputError(
+            f"data: {model.name} needs {FEWEST_BINS} or more time bins after the stimulus's onset"
+        )
+
+
+def right_eye_dominates(units: Batch, n_samples: int) -> np.ndarray:
     """Whether the right eye alone gives the larger response, over the contrasts that both eyes were shown."""
+    if n_samples > 1:
+        weight, total = (
+            each.reshape(len(each), -1, n_samples).sum(axis=2)
+            for each in (units.weight, units.weight * units.response)
+        )
+        mean = total / np.where(weight > 0, weight, 1)
+        units = replace(units, contrasts=units.contrasts[..., ::n_samples], response=mean, weight=weight)
     left, right = units.contrasts[:, 0], units.contrasts[:, 1]
     alone = [(a > 0) & (b == 0) & (units.weight > 0) for a, b in ((left, right), (right, left))]
     check_memory("data", "pairing the eyes' contrasts", 3 * left.size * left.shape[1], "round the contrasts")
@@ -180,10 +256,13 @@ def dominant_first(contrasts: np.ndarray, right_dominant: np.ndarray) -> np.ndar
     return np.ascontiguousarray(np.where(right_dominant[:, None, None], contrasts[:, ::-1], contrasts))
 
 
-def _dominance_of_all(units: Batch) -> np.ndarray:
-    step = max(1, 2**22 // units.response.shape[1] ** 2)  # bounds the memory of the pairing
+def _dominance_of_all(units: Batch, n_samples: int = 1) -> np.ndarray:
+    step = max(1, 2**22 // (units.response.shape[1] // n_samples) ** 2)  # bounds the memory of the pairing
     return np.concatenate(
-        [right_eye_dominates(units.take(slice(i, i + step))) for i in range(0, len(units.lower), step)]
+        [
+            right_eye_dominates(units.take(slice(i, i + step)), n_samples)
+            for i in range(0, len(units.lower), step)
+        ]
     )
 
 
@@ -203,26 +282,30 @@ def _mixes_eyes(data: Responses) -> bool:
     return not np.any([points.all(axis=1) for points in (left == right, right == 0, left == 0)], axis=0).all()
 
 
+def eye_series(data: Responses, eye: Eye) -> np.ndarray:
+    """The points (unit, point) of two-eye data that the option `eye` selects."""
+    left, right = data.contrasts[:, 0], data.contrasts[:, 1]
+    series = {"both": left == right, "left": right == 0, "right": left == 0}
+    if _choice("eye", eye, Eye) in series:
+        return np.asarray(series[eye] & data.expected)
+    unused = np.empty((len(left), 0))
+    units = Batch(data.contrasts, data.mean, data.weight, unused, unused, unused)
+    use_right = _dominance_of_all(units, data.n_samples) == (eye == "dominant")
+    return np.where(use_right[:, None], series["right"], series["left"]) & data.expected
+
+
 def _one_eye(data: Responses, units: Batch, name: str, eye: Eye | None) -> tuple[Batch, np.ndarray]:
     if not data.two_eyes:
         if eye is not None:
             raise InputError("eye: needs contrast_left and contrast_right; the data have one contrast")
         return units, data.expected
-    left, right = data.contrasts[:, 0], data.contrasts[:, 1]
-    series = {"both": left == right, "left": right == 0, "right": left == 0}
-    if eye is None:
-        if _mixes_eyes(data) and not data.eye_is_label:
-            raise InputError(
-                f"eye: {name} takes one contrast, but the eyes' contrasts differ; fit a binocular model, "
-                f"or set eye to {', '.join(get_args(Eye))}"
-            )
-        selected = data.expected
-    elif _choice("eye", eye, Eye) in series:
-        selected = series[eye] & data.expected
-    else:
-        use_right = _dominance_of_all(units) == (eye == "dominant")
-        selected = np.where(use_right[:, None], series["right"], series["left"]) & data.expected
-    contrast = np.maximum(left, right)
+    if eye is None and _mixes_eyes(data) and not data.eye_is_label:
+        raise InputError(
+            f"eye: {name} takes one contrast, but the eyes' contrasts differ; fit a binocular model, "
+            f"or set eye to {', '.join(get_args(Eye))}"
+        )
+    selected = data.expected if eye is None else eye_series(data, eye)
+    contrast = data.contrasts.max(axis=1)
     if eye is not None and not (selected & (contrast > 0)).any():
         raise InputError(f"eye: the data have no '{eye}' conditions above zero contrast")
     return replace(units, contrasts=np.stack([contrast, 0 * contrast], axis=1)), selected
@@ -260,6 +343,8 @@ def _limits(
         smallest = SMALLEST.get(name, -math.inf) if isinstance(model, BuiltIn) else -math.inf
         if name == "gain" and model.name == "contrast-gain":
             smallest = 1e-6
+        if isinstance(model, DynamicModel):
+            smallest = 1e-6 if model.positive[i] else 0.0 if name == "w" else -math.inf
         if name in fixed:
             given = _per_unit(data, name, fixed[name])
             if given.dtype.kind not in "iuf" or np.isinf(given).any() or (np.isnan(given).all()):

@@ -9,9 +9,11 @@ from popsim.fitting.estimation import Estimate, blank_shares, estimate
 from popsim.fitting.kernels import BASELINE, EXTRA
 from popsim.fitting.problem import Batch, Problem
 from popsim.fitting.responses import Responses
+from popsim.fitting.trial_noise import resampled_means
 
 # A parameter is undetermined when the others can stand in for all but this share of its effect.
 LEAST_OWN_EFFECT = 1e-10
+_POINTS_PER_BLOCK = 2**16
 
 
 class Propagation(NamedTuple):
@@ -20,6 +22,7 @@ class Propagation(NamedTuple):
     variance: np.ndarray  # (unit, parameter); NaN where held or undetermined
     undetermined: np.ndarray
     expected_sse: np.ndarray  # (unit,)
+    influence: np.ndarray  # (unit, parameter, point): the weights of the responses in each estimate
 
 
 def propagate_noise(problem: Problem, units: Batch, fitted: Estimate) -> Propagation:
@@ -50,7 +53,8 @@ def propagate_noise(problem: Problem, units: Batch, fitted: Estimate) -> Propaga
     absorbed = (influence * jacobian.mT).sum(axis=(1, 2))
     passed_on = (covariance * ((jacobian * units.weight[..., None]).mT @ jacobian)).sum(axis=(1, 2))
     expected_sse = (units.weight > 0).sum(axis=1) - 2 * absorbed + passed_on
-    return Propagation(np.where(undetermined | (variance == 0), np.nan, variance), undetermined, expected_sse)
+    variance = np.where(undetermined | (variance == 0), np.nan, variance)
+    return Propagation(variance, undetermined, expected_sse, influence)
 
 
 def bootstrap_intervals(
@@ -72,11 +76,17 @@ def bootstrap_intervals(
     units = replace(problem.units.take(np.repeat(numbers, resamples)), response=np.concatenate(responses))
     usable = np.isfinite(units.response).all(axis=1, keepdims=True)
     units = replace(units, response=np.nan_to_num(units.response), weight=units.weight * usable)
-    again = estimate(problem, units)
-    values = again.values.reshape(numbers.size, resamples, -1)
+    # Time courses go a block at a time, since their Jacobians are large.
+    near = fitted.values.repeat(resamples, axis=0)
+    size = len(near) if data.courses is None else max(1, _POINTS_PER_BLOCK // units.response.shape[1])
+    values, right_dominant = np.empty_like(near), np.empty(len(near), bool)
+    for block in (slice(first, first + size) for first in range(0, len(near), size)):
+        again = estimate(problem, units.take(block), near[block])
+        values[block], right_dominant[block] = again.values, again.right_dominant
+    values = values.reshape(numbers.size, resamples, -1)
     if problem.model.design == "binocular" and problem.free[EXTRA]:
         # A resample in which the other eye dominates has, as seen from this one, w at its upper bound.
-        switched = again.right_dominant.reshape(numbers.size, resamples) != fitted.right_dominant[:, None]
+        switched = right_dominant.reshape(numbers.size, resamples) != fitted.right_dominant[:, None]
         highest = np.where(np.isfinite(units.upper[0, EXTRA]), units.upper[0, EXTRA], values[..., EXTRA])
         values[..., EXTRA] = np.where(switched & np.isfinite(values[..., EXTRA]), highest, values[..., EXTRA])
     limits = np.full((2, *fitted.values.shape), np.nan)
@@ -97,6 +107,8 @@ def _resample(
 ) -> np.ndarray:
     """New means (resample, point): from the trials if every condition has several, else from residuals."""
     used = problem.units.weight[unit] > 0
+    if data.courses is not None:
+        return resampled_means(data, unit, used, resamples, rng)
     mean, weight, count = data.mean[unit, used], data.weight[unit, used], data.count[unit, used]
     if data.trials is not None and used.any() and count.min() > 1:
         freedom = int((count - 1).sum())

@@ -12,15 +12,17 @@ from matplotlib.figure import Figure
 
 from popsim.errors import InputError
 from popsim.fitting import predict, read_responses
-from popsim.fitting.own_function import Function, OwnFunction
-from popsim.fitting.problem import pose
+from popsim.fitting.catalogue import MODEL_NAMES
+from popsim.fitting.fitter import count_eyes
+from popsim.fitting.own_function import Function
+from popsim.fitting.problem import eye_series, needs_kept
 from popsim.fitting.responses import Data, Reading, Responses
+from popsim.plots.fit_courses import MOST_CURVES, draw_courses, draw_profiles
 from popsim.plots.style import BLACK, BLUE, VERMILION, contrast_axis, new_figure, with_units
 
 __all__ = ["plot_fits"]
 
 PANELS = 12
-MOST_CURVES = 8
 
 
 def plot_fits(
@@ -35,24 +37,30 @@ def plot_fits(
 
     `units` lists labels on the first dimension of `fits`. By default twelve units are shown, evenly spaced
     from the best fit to the worst. `data` and `reading` are as given to `fit`; give `model` again if it was
-    your own function.
+    your own function. A model that takes time shows time courses, and one of a movie also their profiles.
     """
-    responses = read_responses(data, **reading)
+    name = fits.attrs.get("model", "")
+    if model is None and "sse" in fits and name not in MODEL_NAMES:
+        raise InputError("model: these fits are not of a built-in model; pass the function that was fitted")
+    keep = needs_kept(model or name, fixed=list(fits.data_vars)) if "sse" in fits else None
+    responses = read_responses(data, keep=keep, **reading)
     if "sse" not in fits or fits["sse"].shape != responses.shape:
         raise InputError("fits: must be the whole result of fit for these data; choose panels with units")
     shown = _choose(fits, units)
-    name = fits.attrs["model"]
-    two_eyes = OwnFunction(model).n_eyes == 2 if callable(model) else name.startswith("binocular")
+    two_eyes = count_eyes(fits, model) == 2
     contrasts, used = responses.contrasts, responses.weight > 0
     if "eye" in fits.attrs:
-        used = used & pose(responses, "naka-rushton", eye=fits.attrs["eye"]).selected
+        used = used & eye_series(responses, fits.attrs["eye"])
+    if keep == "movie":  # its blank was subtracted
+        used = used & contrasts.any(axis=1)
 
-    n_columns = min(4, len(shown))
-    n_rows = math.ceil(len(shown) / n_columns)
-    figure = new_figure(max(5.5, 3.1 * n_columns), 2.5 * n_rows + 1.1)
+    per_unit = 2 if keep == "movie" else 1
+    n_columns = min(4, len(shown) * per_unit)
+    n_rows = math.ceil(len(shown) * per_unit / n_columns)
+    figure = new_figure(max(5.5, 3.1 * n_columns) + 2 * bool(keep), 2.5 * n_rows + 1.1)
     entries: dict[str, Any] = {}
     for panel, unit in enumerate(shown):
-        axes = figure.add_subplot(n_rows, n_columns, panel + 1)
+        axes = figure.add_subplot(n_rows, n_columns, panel * per_unit + 1)
         place = dict(zip(fits["sse"].dims, np.unravel_index(unit, responses.shape), strict=True))
         one = fits.isel(place)
         left, right = contrasts[unit]
@@ -60,7 +68,12 @@ def plot_fits(
         smallest = strength[strength > 0].min(initial=0.1)
         top = max(strength.max(), 2 * smallest)
         sweep = np.concatenate([np.linspace(0, smallest, 20), np.geomspace(smallest, top, 80)])
-        if two_eyes:
+        if keep is not None:
+            draw_courses(axes, responses, unit, one, used, shown, model)
+            if keep == "movie":
+                beside = figure.add_subplot(n_rows, n_columns, 2 * panel + 2, sharey=axes)
+                draw_profiles(beside, responses, unit, one, used, shown)
+        elif two_eyes:
             levels = np.unique(contrasts[:, 1][shown][used[shown]])
             if levels.size > MOST_CURVES:
                 levels = levels[np.linspace(0, levels.size - 1, MOST_CURVES).astype(int)]
@@ -98,7 +111,9 @@ def plot_fits(
         else:
             _points(axes, responses, unit, strength, used[unit], BLACK)
             axes.plot(sweep, predict(one, sweep, model=model), color=BLUE)
-        _dress(axes, one, list(place), smallest, top)
+        if keep is None:
+            contrast_axis(axes, smallest, top)
+        _dress(axes, one, list(place))
         entries |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
 
     total = fits["sse"].size
@@ -108,10 +123,15 @@ def plot_fits(
         else ""
     )
     figure.suptitle(f"{name}{sample}", parse_math=False)
-    figure.supxlabel("Left-eye contrast" if two_eyes else "Contrast", fontsize=11)
+    if keep != "movie":
+        figure.supxlabel(
+            "Time (ms)" if keep else "Left-eye contrast" if two_eyes else "Contrast", fontsize=11
+        )
     figure.supylabel(with_units("Response", responses.units), fontsize=11)
     if entries:
         title = "Right-eye\ncontrast" if two_eyes else None
+        if keep is not None:
+            title = "Contrast\n(left, right)" if two_eyes else "Contrast"
         figure.legend(entries.values(), entries, loc="outside right center", title=title, frameon=False)
     return figure
 
@@ -141,8 +161,7 @@ def _points(axes: Axes, data: Responses, unit: int, x: np.ndarray, points: np.nd
     )
 
 
-def _dress(axes: Axes, one: xr.Dataset, dims: list[Any], smallest: float, top: float) -> None:
-    contrast_axis(axes, smallest, top)
+def _dress(axes: Axes, one: xr.Dataset, dims: list[Any]) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     label = ", ".join(f"{dim} {one[dim].item()}" for dim in dims if dim in one.coords)
     quality = "" if np.isnan(one["r2"]) else f"R\u00b2 {one['r2'].item():.2f}"
