@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 from popsim.errors import PopsimError
 
-_MODULES = {"cluster": ("distributed", "threadpoolctl"), "nwb": ("pynwb",)}
+_MODULES = {"cluster": ("distributed",), "nwb": ("pynwb",)}
 
 
 def require_extra(extra: str, purpose: str) -> None:

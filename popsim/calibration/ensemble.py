@@ -114,13 +114,15 @@ def undetermined(ends: NDArray) -> NDArray[np.bool_]:
 
 
 def partners(ends: NDArray, refit: Refit) -> list[Sequence[int]]:
-    """For each key, the others that can stand in for it. It has none if its interval is narrow anyway."""
-    curvature = refit.slopes.T @ refit.slopes + PULL**2 * np.eye(ends.shape[1])
+    """For each key, the others that can stand in for it. One that is precise anyway, or idle, has none."""
+    curvature = refit.slopes.T @ refit.slopes + 1e-3 * np.eye(ends.shape[1])
     covariance = np.linalg.inv(curvature)
     explained = 1 - 1 / (covariance.diagonal() * curvature.diagonal())
     alike = np.abs(covariance) / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
     np.fill_diagonal(alike, 0)
-    is_tied = (explained > _EXPLAINED_BY_OTHERS) & (ends[1] - ends[0] > _WIDE)
+    widths = ends[1] - ends[0]
+    is_tied = (explained > _EXPLAINED_BY_OTHERS) & (widths > _WIDE) & (curvature.diagonal() > PULL**2)
+    alike *= np.where(widths > _WIDE / 2, 1, 0.01)  # a key that hardly moves is the last to be blamed
     return [
         np.flatnonzero(tied & (row >= min(_ALIKE, row.max()))).tolist()
         for tied, row in zip(is_tied, alike, strict=True)

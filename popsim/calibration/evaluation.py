@@ -53,7 +53,8 @@ class Job:
         """Empty if the circuit runs away, or if these values cannot go together."""
         if self.popsim_version != __version__:
             raise PopsimError(f"a worker has popsim {__version__}, not {self.popsim_version}")
-        with suppress(DivergenceError, InputError):
+        # Only coarse sheets roam. What stops a finer one, such as a lack of memory, must be told.
+        with suppress(DivergenceError, *[InputError] * (task.fidelity == "coarse")):
             if np.isfinite(measured := self.experiment.measure(self.space, task)).all():
                 return measured
         return np.zeros(0)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from popsim._core.progress import progress_bar
 from popsim._core.provenance import FORMAT_VERSION
@@ -115,7 +116,8 @@ def calibrate(
     )
 
     connection = nullcontext() if scheduler is None else connected(scheduler)
-    with connection as client, progress_bar("Calibrating", progress) as report:
+    # The threads of linear algebra would spin beside the simulations, and their number would change rounding.
+    with connection as client, progress_bar("Calibrating", progress) as report, threadpool_limits(1):
         job, costs = Job(target.experiment, target.space), target.costs(generations, members)
         evaluate = Evaluator(job, Journal(journal_path), client, _reporter(costs, report))
         found = target.fit(evaluate, generations, members, seed)

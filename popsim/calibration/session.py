@@ -33,6 +33,7 @@ class Session:
     conditions: tuple[int, ...]
     groups: tuple[Groups, ...]
     dt_ms: float
+    coarse_grid_mm: float
 
     @classmethod
     def of(
@@ -46,7 +47,7 @@ class Session:
             "max_units": _SPARE_UNITS
             * max(40, *(sum(each.sizes) for each in groups if each.signal == "rate"), 0),
         }
-        # One step serves the whole of the ranges, since a change of step would be a jump in the error.
+        # One step and one grid serve the whole of the ranges, since a change would be a jump in the error.
         lows = [np.where(np.arange(len(space.keys)) == i, 0.0, space.start) for i in range(len(space.keys))]
         sheets = [
             make_population(space.recipe(point, n_units=_COARSE_UNITS)) for point in (space.start, *lows)
@@ -57,18 +58,19 @@ class Session:
             for name in ("potential", "modulator", "pool")
         )
         dt_ms = min(spec.engine.dt_ms or _LONGEST_STEP_MS, 1.7 * shortest_ms)
-        return cls(
-            spec.model_copy(update={"record": Record(**record)}),
-            tuple(conditions.tolist()),
-            tuple(groups),
-            dt_ms,
+        narrowest_mm = min(
+            float(sheet[f"{name}_sigma_mm"].min()) for sheet in sheets for name in ("pool", "feedforward")
         )
+        grid_mm = min(spec.population.size_mm / 8, narrowest_mm)
+        own = spec.model_copy(update={"record": Record(**record)})
+        return cls(own, tuple(conditions.tolist()), tuple(groups), dt_ms, grid_mm)
 
     @cached_property
     def description(self) -> str:
         sheet = self.spec.population.n_units, self.spec.population.size_mm
         return json.dumps(
-            [self.spec.tables(), sheet, self.conditions, repr(self.groups), self.dt_ms], sort_keys=True
+            [self.spec.tables(), sheet, self.conditions, repr(self.groups), self.dt_ms, self.coarse_grid_mm],
+            sort_keys=True,
         )
 
     def measure(self, space: Space, task: Task) -> NDArray:
@@ -82,7 +84,7 @@ class Session:
         )
         engine = Engine(
             dt_ms=self.spec.engine.dt_ms if task.fidelity == "careful" else self.dt_ms,
-            grid_mm=full.size_mm / 8 if is_coarse else self.spec.engine.grid_mm,
+            grid_mm=self.coarse_grid_mm if is_coarse else self.spec.engine.grid_mm,
             threads=1,
         )
         spec = self.spec.model_copy(update={"population": recipe, "engine": engine, "seed": task.seed})

@@ -88,12 +88,14 @@ def _noise_sd(observed: Observed) -> NDArray:
     per_trial = 1 / observed.n_trials[:, None, None]
     mean = np.nan_to_num(observed.mean)
     if observed.deviations is None:
-        spans = np.ptp(mean, axis=(0, 2), keepdims=True)
+        spans = np.nanmax(
+            observed.mean - np.nanmin(observed.mean, (0, 2), keepdims=True), (0, 2), keepdims=True
+        )
         return np.broadcast_to(_UNKNOWN_SD * spans * np.sqrt(per_trial / per_trial.mean()), mean.shape)
     variance = (observed.deviations**2).sum(axis=1) / per_trial
     repeated, smooth = observed.known & (observed.n_trials > 1)[:, None, None], np.zeros(mean.shape)
     for group in range(mean.shape[1]):
-        own, level = repeated[:, group], mean[:, group] - min(mean[:, group].min(), 0)
+        own, level = repeated[:, group], mean[:, group] - np.nanmin(observed.mean[:, group])
         if own.any() and (typical := variance[:, group][own].mean()) > 0:
             powers = (level / (level.max() or 1))[..., None] ** np.arange(3)
             smooth[:, group] = powers @ nnls(powers[own], variance[:, group][own] / typical)[0] * typical

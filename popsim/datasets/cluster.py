@@ -11,6 +11,8 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from popsim._core.extras import require_extra
 from popsim.datasets.job import Job, Outcome
 from popsim.errors import InputError, PopsimError
@@ -97,8 +99,6 @@ def on_cluster(
 
 def _on_one_core(work: Callable[[Item], Any], item: Item) -> Any:
     """Dask counts a task as one core, so the libraries under it take one thread."""
-    from threadpoolctl import threadpool_limits
-
     # Not undone afterwards: the limit is the whole process's, and other runs may be under way in it.
     threadpool_limits(1)
     return work(item)
