@@ -27,6 +27,9 @@ from popsim.errors import DivergenceError, InputError, PopsimError
 Fidelity = Literal["coarse", "careful", "sparse", "full"]
 
 
+_JOURNAL = b"popsim search\n"
+
+
 class Task(NamedTuple):
     point: tuple[float, ...]
     seed: int
@@ -68,7 +71,9 @@ class Journal:
         if path is None or not path.exists():
             return
         with path.open("r+b") as file:
-            whole = 0
+            if not _JOURNAL.startswith(heading := file.read(len(_JOURNAL))):
+                raise InputError(f"out: {path} is in the way of the search's journal; choose another name")
+            whole = len(heading) * (heading == _JOURNAL)
             with suppress(ValueError, EOFError):
                 while digest := file.read(hashlib.sha256().digest_size):
                     self.entries[digest], whole = np.lib.format.read_array(file), file.tell()
@@ -80,7 +85,7 @@ class Journal:
             np.lib.format.write_array(record := io.BytesIO(), measured)
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("ab") as file:
-                file.write(digest + record.getvalue())
+                file.write(_JOURNAL * (not file.tell()) + digest + record.getvalue())
 
 
 class Evaluator:

@@ -43,7 +43,8 @@ class Groups:
     signal: str  # rate, mua or vsdi
     names: tuple[str, ...]
     sizes: tuple[int, ...]
-    ring_mm: float = 0.0
+    numbers: tuple[int, ...]
+    ring_mm: float
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,13 @@ def observe(name: str, signal: xr.DataArray, edges_ms: NDArray, centred: bool, n
     return Observed(
         name,
         signal.attrs.get("units", ""),
-        Groups(kind, tuple(names[each] for each in kept), tuple(sizes[kept].tolist()), ring_mm),
+        Groups(
+            kind,
+            tuple(names[each] for each in kept),
+            tuple(sizes[kept].tolist()),
+            tuple(kept.tolist()),
+            ring_mm,
+        ),
         mean[:, kept],
         deviations[:, :, kept] if has_repeats else None,
         counts.clip(min=1),

@@ -12,6 +12,7 @@ from popsim.calibration.local import Refit
 from popsim.calibration.weights import Scaling
 
 Variables = dict[str, Any]
+_POOR_FIT = 2.0
 
 
 def of_keys(
@@ -124,3 +125,15 @@ def of_errors(
     return found | {
         "misfit": xr.Variable((), known_misfit, {"long_name": "squared error / what chance would leave"})
     }
+
+
+def warnings(drawn: ensemble.Ensemble, members: int) -> list[str]:
+    notes = []
+    if drawn.misfit > _POOR_FIT:
+        notes.append(
+            f"the error is {drawn.misfit:.1f} times what chance would leave, so the circuit or the stated "
+            "stimulus misses something; the intervals are widened for that, but may still mislead"
+        )
+    if lost := members - len(drawn.points):
+        notes.append(f"left out {lost} of {members} members, which ran away or did not fit")
+    return notes

@@ -17,8 +17,10 @@ from popsim._version import __version__
 from popsim.calibration.evaluation import Evaluator, Fidelity, Job, Journal
 from popsim.calibration.findings import Findings, FindingsTarget, findings_target
 from popsim.calibration.keys import Free
+from popsim.calibration.posing import recording_target
 from popsim.calibration.prediction import as_preset
-from popsim.calibration.recording import RecordingTarget, recording_target
+from popsim.calibration.recording import RecordingTarget
+from popsim.comparison.matching import Preset
 from popsim.datasets.cluster import connected
 from popsim.errors import InputError, each_warning_once
 from popsim.fitting.problem import whole_number
@@ -37,7 +39,7 @@ _FEWEST_MEMBERS, _MOST = 20, 10_000
 @each_warning_once()
 def calibrate(
     recording: Source | Findings,
-    start: str | PathLike[str] = "macaque",
+    start: Preset = "macaque",
     free: Free | None = None,
     *,
     out: str | PathLike[str] | None = None,
@@ -62,7 +64,7 @@ def calibrate(
         Single units, multi-unit activity or imaging: anything that `read_recording` opens, which takes
         `reading`. Or `popsim.calibration.Findings()`, to fit the published findings.
     start
-        A preset or its file. The keys that are not free keep its values.
+        A preset, its file, or what `as_preset` returns. The keys that are not free keep its values.
     free
         Dotted keys of the preset, such as `"parameters.eye_gain_right"`, or a dict of them and their
         `(lowest, highest)` values. By default up to five that the design can show.
@@ -108,7 +110,9 @@ def calibrate(
                 "recording: the findings bring their own experiments, so take no spec, window or reading "
                 "options"
             )
-        target = findings_target(recording, PopulationSpec(preset=str(start)), free)
+        target = findings_target(
+            recording, start if isinstance(start, PopulationSpec) else PopulationSpec(preset=str(start)), free
+        )
     else:
         target = recording_target(in_result_format(recording, options), start, free, window_ms, spec, changes)
     generations = whole_number(

@@ -98,9 +98,7 @@ def _means(signal: xr.DataArray, groups: Groups, rng: np.random.Generator | None
     if groups.ring_mm:
         distance_mm = np.hypot(*np.meshgrid(signal["x"], signal["y"])).ravel()
         rings = (distance_mm / groups.ring_mm + 1e-6).astype(int)
-        members = [
-            np.flatnonzero(rings == round(float(name.split()[0]) / groups.ring_mm)) for name in groups.names
-        ]
+        members = [np.flatnonzero(rings == number) for number in groups.numbers]
         members = [each if each.size else np.flatnonzero(rings == rings.max()) for each in members]
         values = signal.values.reshape(*signal.shape[:2], -1).swapaxes(1, 2)
     else:

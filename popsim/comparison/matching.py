@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from popsim.errors import InputError
+from popsim.population import PopulationSpec
 from popsim.recordings.bins import bin_edges, count_bin_ms
 from popsim.recordings.channels import channel_depths_mm, channel_label
 from popsim.recordings.conditions import trial_mean
@@ -22,7 +23,7 @@ from popsim.recordings.session import by_stimulus
 from popsim.recordings.signals import RAW_FRAMES, measured_signals
 from popsim.recordings.units import RATE_UNITS
 from popsim.simulation import simulate_spec
-from popsim.simulation.spec_files import SpecSource, load_spec, read_tables, with_changes
+from popsim.simulation.spec_files import SpecSource, as_tables, load_spec, read_tables, with_changes
 
 _N_UNITS, _SIZE_MM = 30_000, 6.0
 _DURATION_MS, _DRIFT_HZ = 250.0, 4.0
@@ -38,6 +39,13 @@ _KIND_WITH = {
 }
 
 
+Preset = str | PathLike[str] | PopulationSpec
+
+
+def is_result(data: xr.Dataset) -> bool:
+    return "spec" in data.attrs and data.attrs.get("content") == "result"
+
+
 class Match:
     """It is checked as it is made, so that a recording that cannot be matched is refused before any work.
 
@@ -49,7 +57,7 @@ class Match:
         self,
         original: xr.Dataset,
         recording: xr.Dataset,
-        preset: str | PathLike[str],
+        preset: Preset,
         spec: SpecSource | None = None,
         changes: Mapping[str, Any] | None = None,
         *,
@@ -57,9 +65,10 @@ class Match:
         n_units: int = _N_UNITS,
     ) -> None:
         self.n_units, self.unknown = n_units, np.zeros(recording.sizes["condition"], bool)
-        self.original, self.recording, self.name = original, recording, Path(preset).stem
+        self.original, self.recording = original, recording
+        self.name = "sheet" if isinstance(preset, PopulationSpec) else Path(preset).stem
         self.signals, self.notes = measured_signals(recording), list[str]()
-        self.is_result = "spec" in original.attrs and original.attrs.get("content") == "result"
+        self.is_result = is_result(original)
         if original.attrs.get("content") == "runs":
             raise InputError("source: a selection of runs does not hold its spec; give that run's own file")
         if self.is_result and "time" not in original.dims:
@@ -68,7 +77,8 @@ class Match:
             )
         given = with_changes({} if spec is None else read_tables(spec), changes or {})
         tables = self._of_result() if self.is_result else self._of_recording(given.pop("stimulus", {}))
-        tables["population"]["preset"] = str(preset)
+        own = as_tables(preset) if isinstance(preset, PopulationSpec) else {"preset": str(preset)}
+        tables["population"] = own | tables["population"]
         given.get("population", {}).pop("preset", None)
         try:
             self.spec = load_spec(tables, dict(_dotted(given)))

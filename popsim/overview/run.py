@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from os import PathLike
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 from popsim._core.provenance import FORMAT_VERSION
 from popsim._version import __version__
-from popsim.comparison.matching import Match
+from popsim.comparison.matching import Match, Preset
 from popsim.errors import InputError
 from popsim.overview import depth, imaging, series
 from popsim.overview.findings import Findings
@@ -34,7 +33,7 @@ _SHARED_DIMS = ("condition", "statistic", "layer_group", "eyes")
 def analyze(
     source: Source,
     *,
-    against: str | PathLike[str] | None = None,
+    against: Preset | None = None,
     window_ms: Window | None = None,
     spec: SpecSource | None = None,
     changes: Mapping[str, Any] | None = None,

@@ -161,3 +161,18 @@ def test_what_cannot_be_calibrated_gets_one_line_before_the_search(
     out = [] if "--out" in flags else ["--out", "fit.toml"]
     assert message in complaint("calibrate", source() if callable(source) else source, *out, *flags)
     assert len(measured) <= 1 and not list(Path().glob("fit.*"))
+
+
+def test_another_file_is_not_taken_for_the_journal(recorded):
+    Path("fit.search").write_text("my notes")
+    with pytest.raises(popsim.InputError, match="in the way"):
+        popsim.calibrate(recorded, out="fit.toml")
+    assert Path("fit.search").read_text() == "my notes"
+
+
+def test_a_fit_can_be_set_beside_the_recording(recorded, found):
+    beside = popsim.analyze(recorded, against=as_preset(found))
+    ours, theirs = (
+        beside[f"{whose}mua_onset_ms_median"].sel(layer_group="all")[0] for whose in ("", "model_")
+    )
+    assert abs(theirs - ours) < (30 - 20.2) / 2  # nearer than the starting preset's latency
