@@ -13,8 +13,8 @@ ANIMALS = {
 }
 LEVELS = [0, 0.1, 0.3, 0.9]
 DESIGNS = {
-    "Every pairing of the eyes' contrasts": {"contrast_left": LEVELS, "contrast_right": LEVELS},
-    "Equal contrasts, as with no stereoscope": {"contrast": [0, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.9]},
+    "Every pairing of contrasts, with time courses": {"contrast_left": LEVELS, "contrast_right": LEVELS},
+    "Equal contrasts, and one mean for each trial": {"contrast": [0, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.9]},
 }
 FREE = {GAIN: (0.25, 2), SUPPRESSION: (0.1, 1.6), "parameters.monocular_semisaturation": (0.05, 0.3)}
 
@@ -33,8 +33,9 @@ def main(out: Path = Path("outputs"), quick: bool = False) -> None:
             session = popsim.simulate(population, popsim.Grating(**contrasts), record)
             # Only the trials and their labels go on, as from a lab.
             found = popsim.calibrate(
-                session.mua_trials,
+                session.mua_trials.mean("time") if "contrast" in contrasts else session.mua_trials,
                 free=FREE,
+                window_ms=(0, end_ms),
                 changes={f"population.{key}": value for key, value in sheet.items()},
                 **effort,
             )
