@@ -67,6 +67,11 @@ def as_responses(frames: xr.DataArray, notes: list[str]) -> xr.DataArray:
     return _labels.described(responses, "response", "change in fluorescence, dF/F")
 
 
+def response_units(responses: xr.DataArray) -> str:
+    """What to write on an axis. As a ratio, dF/F has the `units` 1, which would say nothing."""
+    return "dF/F" if "dF/F" in str(responses.attrs.get("long_name")) else responses.attrs.get("units", "")
+
+
 @analysis_of("samples", prefer=["vsdi_trials"], trials=True)
 def normalize(frames: xr.DataArray) -> xr.DataArray:
     """Divide each pixel by its mean over all conditions, trials and frames. A dark pixel becomes NaN.

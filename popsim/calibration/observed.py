@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from popsim.analysis.preprocessing import as_responses
+from popsim.analysis.preprocessing import as_responses, response_units
 from popsim.errors import InputError
 from popsim.population.parameters import LAYERS_BY_DEPTH
 from popsim.recordings.bins import Window, bin_edges
@@ -195,9 +195,8 @@ def _in_rings(frames: xr.DataArray, centred: bool, notes: list[str]) -> tuple[xr
     ring_mm = round(max(_NARROWEST_RING_MM, 1.5 * pixel_mm, reach_mm / _MOST_RINGS), 2)
     rings = (np.hypot(x_mm, y_mm).ravel() / ring_mm + 1e-6).astype(int)
     sites = responses.drop_vars(["x", "y"]).stack(site=("y", "x"), create_index=False)
-    units = "dF/F" if "dF/F" in str(responses.attrs.get("long_name")) else frames.attrs.get("units", "")
     return (
-        sites.assign_attrs(units=units),
+        sites.assign_attrs(units=response_units(responses)),
         np.where(rings < max(int(reach_mm / ring_mm + 1e-6), 1), rings, -1),
         ring_mm,
     )

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from popsim.analysis.preprocessing import as_responses
+from popsim.analysis.preprocessing import as_responses, response_units
 from popsim.errors import InputError
 from popsim.recordings.bins import mean_response
 from popsim.recordings.conditions import by_condition, trial_mean
@@ -50,8 +50,7 @@ def along_strip(frames: xr.DataArray, notes: list[str]) -> xr.DataArray:
     )
     if blanks(strip).any():  # whatever `as_responses` did, so that the blank's noise has one known path
         strip = strip - blank_response(trial_mean(strip)[0])
-    units = "dF/F" if "dF/F" in str(responses.attrs.get("long_name")) else frames.attrs.get("units", "")
-    return strip.assign_attrs(units=units)
+    return strip.assign_attrs(units=response_units(responses))
 
 
 def _pixel_mm(frames: xr.DataArray, axis: str) -> float:

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from popsim.analysis.imaging import fit_gaussian
-from popsim.analysis.preprocessing import as_responses
+from popsim.analysis.preprocessing import as_responses, response_units
 from popsim.errors import InputError
 from popsim.overview.findings import Findings
 from popsim.recordings.bins import Window, mean_response
@@ -28,7 +28,7 @@ def add_maps(frames: xr.DataArray, window_ms: Window | None, found: Findings) ->
     if (factor := math.ceil(max(frames.sizes["y"], frames.sizes["x"]) / _MOST_PIXELS)) > 1:
         found.notes.append(f"pixels are binned {factor} x {factor}")
     responses = as_responses(binned_pixels(frames, factor), found.notes)
-    found.units = "dF/F" if "dF/F" in str(responses.attrs.get("long_name")) else frames.attrs.get("units", "")
+    found.units = response_units(responses)
     maps, error = trial_mean(
         mean_response(responses, window_ms, []) if "time" in responses.dims else responses
     )

@@ -13,7 +13,7 @@ from matplotlib.image import AxesImage
 from PIL import Image
 
 from popsim._core.arguments import checked_number
-from popsim.analysis.preprocessing import as_responses
+from popsim.analysis.preprocessing import as_responses, response_units
 from popsim.errors import InputError
 from popsim.io.atomic import atomic_path, check_writable
 from popsim.plots.choosing import Conditions, as_text, axes_or_new, chosen_conditions, open_signal
@@ -100,8 +100,7 @@ def draw_frame(ax: Axes, frame: xr.DataArray, like: xr.DataArray) -> AxesImage:
     if -low > 0.5 * high:
         colours = {"cmap": "PuOr_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     image = ax.imshow(frame.values, origin="lower", extent=tuple(edges), interpolation="nearest", **colours)
-    is_relative = "dF/F" in str(like.attrs.get("long_name"))
-    label = as_text(with_units("response", "dF/F" if is_relative else like.attrs.get("units")))
+    label = as_text(with_units("response", response_units(like)))
     ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel=f"x ({units})", ylabel=f"y ({units})")
     return image

@@ -20,8 +20,6 @@ from popsim.plots.movie import draw_frame
 from popsim.plots.responses import ordered_colours
 from popsim.plots.style import (
     BLACK,
-    BLUE,
-    GREEN,
     VERMILION,
     contrast_axis,
     in_octaves,
@@ -30,7 +28,6 @@ from popsim.plots.style import (
 )
 
 _EYE_TITLES = {"left": "Left eye", "right": "Right eye", "both": "Both eyes", "all": ""}
-_EYE_COLOURS = {"left": BLUE, "right": VERMILION, "both": GREEN, "all": BLUE}
 _MOST_COURSES = 5
 _PANEL_IN = 3.7, 3.1
 
