@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench figures clean
+.PHONY: run test test-slow lint bench figures clean
 
 run: .venv/.core
 	$(BIN)/popsim simulate
 
-# In the order collected, validation comes last, and it can use both cores.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# The whole validation, and the fits that are checked against SciPy's.
+test-slow: .venv/.dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
