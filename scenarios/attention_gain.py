@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import popsim
 from popsim.analysis.imaging import distance_bins
@@ -24,7 +25,6 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     grating = popsim.Grating(contrast=CONTRASTS, diameter_deg=2, drift_hz=4, duration_ms=300)
     attention = popsim.Intervention(layer="granular", gain=[1, GAIN], radius_mm=RADIUS_MM)
     result = popsim.simulate(population, grating, record, interventions=[attention])
-    result = result.set_index(condition=["contrast", "intervention_gain"]).unstack()
     rates = window_mean(result.rate - result.baseline_hz, 50, 300).mean("unit")
     rings = distance_bins(window_mean(result.vsdi, 50, 300), max_distance_mm=3.5)
 
@@ -32,23 +32,26 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     of_cells, by_contrast, by_distance = figure.subplots(1, 3)
     for gain, style, name in ((1, "--", "unattended"), (GAIN, "-", "attended")):
         of_cells.semilogx(
-            CONTRASTS, rates.sel(intervention_gain=gain), style, marker="o", color=CELLS, label=name
+            CONTRASTS,
+            popsim.select(rates, intervention_gain=gain),
+            style,
+            marker="o",
+            color=CELLS,
+            label=name,
         )
     of_cells.set(title="Single cells in the patch", xlabel="contrast", ylabel="evoked rate (spikes/s)")
 
     print(f"Attended / unattended, with the granular input scaled by {GAIN}, at contrasts {CONTRASTS}:")
     signals = {"single cells": (rates, CELLS, "o"), "dye signal": (rings.isel(distance_mm=0), DYE, "^")}
     for name, (signal, colour, marker) in signals.items():
-        ratio = signal.sel(intervention_gain=GAIN) / signal.sel(intervention_gain=1)
+        ratio = attended_over_unattended(signal)
         by_contrast.semilogx(CONTRASTS, ratio, marker=marker, color=colour, label=name)
         print(f"  {name:13} {', '.join(f'{each:.2f}' for each in ratio.values)}")
     by_contrast.axhline(GAIN, color="0.5", ls=":", label="the true gain")
     by_contrast.set(title="The gain that each shows", xlabel="contrast", ylabel="attended / unattended")
 
     for contrast, style in ((CONTRASTS[0], "--"), (CONTRASTS[-1], "-")):
-        ratio = rings.sel(contrast=contrast, intervention_gain=GAIN) / rings.sel(
-            contrast=contrast, intervention_gain=1
-        )
+        ratio = attended_over_unattended(popsim.select(rings, contrast=contrast))
         by_distance.plot(
             ratio.distance_mm, ratio, style, marker="^", color=DYE, label=f"contrast {contrast:g}"
         )
@@ -60,6 +63,10 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     for axes in figure.axes:
         axes.legend(frameon=False)
     print(f"Wrote {save_figure(figure, out / 'attention_gain.png')}")
+
+
+def attended_over_unattended(signal: xr.DataArray) -> xr.DataArray:
+    return popsim.select(signal, intervention_gain=GAIN) / popsim.select(signal, intervention_gain=1)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,6 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
         population, [popsim.Grating(contrast=0), dots], record, engine=popsim.Engine(dt_ms=1)
     )
     result = shown.isel(time=0, condition=slice(1, None)) - shown.isel(time=0, condition=0, drop=True)
-    result = result.set_index(condition=["correlation", "disparity_deg"]).unstack("condition")
     levels = {
         "Single cells": result.rate.rename(unit="member"),
         "Multi-unit sites": result.mua.rename(site="member"),
@@ -42,7 +41,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     rate = levels["Single cells"]
     depth = depth_of(rate)
     # Of each kind, the complex cell whose rate varies most, among those coarse enough for these disparities
-    swing = rate.sel(correlation=1, drop=True).std("disparity_deg")
+    swing = popsim.select(rate, correlation=1).std("condition")
     phase_deg = (rate.phase_disparity_deg + 180) % 360 - 180
     kinds = {
         "In phase": abs(phase_deg) < 20,
@@ -56,7 +55,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
         draw(axis, rate.isel(member=chosen), f"{kind}: one complex cell", "evoked rate (spikes/s)")
     cells[0].legend(frameon=False, fontsize="small")
 
-    slope = anticorrelation(*(rate.sel(correlation=each, drop=True) for each in STYLES), standard_error=0)
+    slope = anticorrelation(*(popsim.select(rate, correlation=each) for each in STYLES), standard_error=0)
     slope = slope.anticorrelated_slope[depth > depth.median()]
     cells[3].hist(slope, np.linspace(-1.5, 0.5, 21), color="0.5")
     cells[3].set(
@@ -80,12 +79,13 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
 
 
 def depth_of(responses: xr.DataArray) -> xr.DataArray:
-    return disparity_depth(responses.sel(correlation=1, drop=True), standard_error=0)
+    return disparity_depth(popsim.select(responses, correlation=1), standard_error=0)
 
 
 def draw(axis: Axes, curves: xr.DataArray, title: str, label: str) -> None:
     for correlation, (name, colour, style) in STYLES.items():
-        axis.plot(DISPARITIES_DEG, curves.sel(correlation=correlation), style, color=colour, ms=3, label=name)
+        curve = popsim.select(curves, correlation=correlation)
+        axis.plot(curve.disparity_deg, curve, style, color=colour, ms=3, label=name)
     axis.set(title=title, xlabel="disparity (deg)", ylabel=label, ylim=(0, 1.1 * float(curves.max())))
 
 

@@ -18,8 +18,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
     silence = popsim.Intervention(layer=LAYERS, gain=[1, 0])
     rate = popsim.simulate(population, grating, record, interventions=[silence]).rate
     evoked = (rate - rate.baseline_hz).groupby("layer").mean()
-    evoked = evoked.set_index(condition=["intervention_layer", "intervention_gain"]).unstack()
-    intact = evoked.sel(intervention_gain=1).isel(intervention_layer=0)
+    intact = popsim.select(evoked, intervention_layer="granular", intervention_gain=1)
 
     figure = new_figure(12, 4)
     print("Share of the evoked response (0-350 ms) that each layer keeps:")
@@ -27,7 +26,7 @@ def main(out: Path = OUTPUTS, quick: bool = False) -> None:
         before, kept = intact.sel(layer=recorded), []
         axes.plot(before.time, before, color=BLACK, lw=4, alpha=0.3, label="intact")
         for silenced, style in zip(LAYERS, ("-", "--", ":"), strict=True):
-            after = evoked.sel(layer=recorded, intervention_layer=silenced, intervention_gain=0)
+            after = popsim.select(evoked, layer=recorded, intervention_layer=silenced, intervention_gain=0)
             axes.plot(
                 after.time, after, style, color=LAYER_COLOURS[silenced], lw=2, label=f"{silenced} silenced"
             )
