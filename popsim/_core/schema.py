@@ -1,12 +1,22 @@
 """The base of every settings table, and the one-line errors that it gives."""
 
+import inspect
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from popsim._core.helptext import REQUIRED, UNSTATED, keyword_signature, meanings_in, with_parameters
 from popsim.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+TAGS = ("kind", "distribution")  # keys by which a spec's table names its class
 
 
 class FieldError(InputError):
@@ -63,11 +73,32 @@ def describe(error: ValidationError) -> FieldError:
     return FieldError(".".join(path), f"{message}, not {given if len(given) < 60 else given[:57] + '...'}")
 
 
-class Table(BaseModel):
+class _Documented(ModelMetaclass):
+    """Makes `help()` show a table's keys, and not pydantic's methods."""
+
+    def __init__(cls: Any, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        inherited = [each for base in cls.__bases__[::-1] for each in meanings_in(base.__doc__).items()]
+        cls.__doc__ = with_parameters(cls.__doc__, dict(inherited), cls._defaults())
+
+    def __dir__(cls: Any) -> list[str]:
+        return list(cls.public_members)
+
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        return keyword_signature(cls._defaults())
+
+    @__signature__.setter
+    def __signature__(cls, pydantics: object) -> None:
+        """Pydantic's comes only with the first use, and spells out every validator."""
+
+
+class Table(BaseModel, metaclass=_Documented):
     """Frozen, validated settings. The same class reads a spec's table and takes keyword arguments."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
     array_keys: ClassVar[tuple[str, ...]] = ()  # whose values may be too large to be turned into lists
+    public_members: ClassVar[tuple[str, ...]] = ()  # the methods and properties that `help()` lists
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -89,6 +120,16 @@ class Table(BaseModel):
     def _advice(cls, unknown_key: str) -> str:
         return suggest(unknown_key, cls.model_fields)
 
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        """The keys that a user gives, required ones first."""
+        fields = sorted(cls.model_fields.items(), key=lambda item: not item[1].is_required())
+        return {
+            key: REQUIRED if field.is_required() else UNSTATED if field.default_factory else field.default
+            for key, field in fields
+            if key not in TAGS
+        }
+
 
 class _Seeded(Table):
     seed: Seed
@@ -106,8 +147,25 @@ def known_name(value: Any, names: Sequence[str]) -> str:
     raise ValueError(f"unknown name {value!r}; {suggest(value, names)}")
 
 
+@dataclass(frozen=True)
+class _OneOf(BeforeValidator):
+    names: tuple[str, ...] = ()
+
+    def __get_pydantic_json_schema__(self, *_: object) -> dict[str, Any]:
+        return {"enum": list(self.names)}
+
+
 def one_of(*names: str) -> BeforeValidator:
-    return BeforeValidator(lambda value: known_name(value, names))
+    return _OneOf(lambda value: known_name(value, names), names=names)
+
+
+@dataclass(frozen=True)
+class OneOrMore:
+    """Tells the JSON Schema that a single item may stand for a list of one."""
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        several = handler(schema)
+        return {"anyOf": [several["items"], several]}
 
 
 def listed(value: Any) -> Any:

@@ -31,19 +31,23 @@ class Intervention(Table):
     later layers through their relays. Any setting may be a list. Lists are crossed with each other and with
     the stimulus's conditions, and the result labels them `intervention_gain` and so on.
 
-    Attributes
+    Parameters
     ----------
     layer
         "granular", "supragranular", "infragranular" or "all".
     gain
-        0 silences the units, and 1 leaves them alone.
+        The factor on the input: 0 silences the units, and 1 leaves them alone.
     current
-        In the units of the `current` signal. A negative one inhibits.
-    x_mm, y_mm, radius_mm
-        A disc on the sheet, whose centre is (0, 0). Without a radius, the whole layer.
-    onset_ms, duration_ms
-        Counted from stimulus onset. With neither, it is already at work when the recording begins. Without
-        a duration it lasts to the end, and a duration alone starts at 0.
+        What is added to the input, in the units of the `current` signal. A negative one inhibits.
+    x_mm, y_mm
+        The centre of the disc that is affected. The sheet's own centre is (0, 0).
+    radius_mm
+        The radius of that disc. Without it, the whole layer is affected.
+    onset_ms
+        When it starts, from stimulus onset. With neither this nor a duration, it is already at work when the
+        recording begins.
+    duration_ms
+        How long it lasts: from 0 if there is no onset. Without it, to the end.
 
     Examples
     --------

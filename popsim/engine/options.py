@@ -19,7 +19,7 @@ _DEFAULT_DT_MS = 0.5
 class Engine(Table):
     """Numerical settings. The defaults are converged; `threads` never changes a result.
 
-    Attributes
+    Parameters
     ----------
     dt_ms
         The longest time step. The step taken divides the recording's `step_ms`. By default it is 0.5 ms,
@@ -28,7 +28,7 @@ class Engine(Table):
         The widest spacing of the grid that carries the pools; by default half of the narrowest pool's
         sigma, half of the orientation map's period or a twelfth of the sheet, whichever is least.
     threads
-        By default POPSIM_THREADS, or else all the cores that the job or container may use.
+        How many to use. By default POPSIM_THREADS, or else all the cores that the job or container may use.
     """
 
     dt_ms: Annotated[Number, Field(ge=1e-4, le=10)] | None = None

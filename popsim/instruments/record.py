@@ -5,7 +5,17 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from popsim._core.limits import MAX_DURATION_MS, MAX_PROBES, MAX_TRIALS
-from popsim._core.schema import FieldError, NonNegative, Number, Positive, Table, Whole, listed, one_of
+from popsim._core.schema import (
+    FieldError,
+    NonNegative,
+    Number,
+    OneOrMore,
+    Positive,
+    Table,
+    Whole,
+    listed,
+    one_of,
+)
 
 NOISE_FREE_OF = {
     "spike_count": "rate",
@@ -23,36 +33,61 @@ _Length = Annotated[Number, Field(ge=0.001, le=100)]
 class Record(Table):
     """What to record. Nothing else is kept in memory.
 
-    Attributes
+    Parameters
     ----------
     signals
-        Any of "rate", "potential" and "current" (single units), "mua", "lfp" and "csd" (laminar probes)
-        and "vsdi" (imaging). The noisy "spike_count", "spike_times", "mua_trials", "lfp_trials" and
-        "vsdi_trials" each bring their noise-free signal with them.
+        Any of "rate" (spikes/s), "potential" and "current" of single units; "mua" (multi-unit activity),
+        "lfp" (local field potential) and "csd" (current source density) on laminar probes; and "vsdi"
+        (voltage-sensitive dye imaging). The noisy "spike_count", "spike_times", "mua_trials", "lfp_trials"
+        and "vsdi_trials" each bring their noise-free signal with them.
     n_trials
         Trials per condition, for the noisy signals.
-    start_ms, end_ms, step_ms
-        Time counts from stimulus onset. A sample is the mean over the bin that starts at its label, and
-        the last bin reaches `end_ms`, by default 100 ms after the stimulus.
+    start_ms
+        When the recording starts, counted from stimulus onset.
+    end_ms
+        When it ends. By default 100 ms after the stimulus.
+    step_ms
+        The width of a time bin, or of an imaging frame. A sample is the mean over the bin that starts at
+        its label.
     steady_bins
         Draw spikes from each bin's mean rate, as `add_noise` must, and not from its course within wide bins.
-    max_units, select, units
-        Single units: all of them, or a random `max_units`. With `select="driven"` only those whose field,
-        orientation and frequency the stimulus matches. Or name them in `units`.
-    n_probes, probe_orientation_deg, probe_positions_mm, pickup_mm
-        Probes go into columns that the stimulus covers and whose orientation it matches, or that match
-        `probe_orientation_deg`; or name their (x, y) positions. A contact's reach has a sigma of
-        `pickup_mm`.
-    lfp_reach_mm, dendrite_mm
-        Field potentials: the sigma of the column whose currents a probe sees, and the sigma of the depths
-        over which a synapse's current returns.
-    pixel_mm, blur_mm, depth_decay_mm
-        Imaging: the pixel's side, the sigma of the optical blur, and the depth at which a unit's weight has
-        fallen to 1/e.
+    max_units
+        Record a random sample of this many single units. By default all are recorded.
+    select
+        "random" samples all units; "driven" only those whose field, orientation and frequency the stimulus
+        matches.
+    units
+        The numbers of the units to record, in place of `max_units` and `select`.
+    n_probes
+        The number of laminar probes. They go into columns that the stimulus covers and whose orientation it
+        matches.
+    probe_orientation_deg
+        Put the probes into columns of this orientation instead.
+    probe_positions_mm
+        Or put one at each of these (x, y) on the sheet.
+    pickup_mm
+        How far a contact hears units: the standard deviation (SD) of a Gaussian.
+    lfp_reach_mm
+        The SD of the column whose currents make a probe's field potential.
+    dendrite_mm
+        The SD of the depths over which a synapse's current returns.
+    pixel_mm
+        The side of the camera's pixel.
+    blur_mm
+        The SD of the camera's optical blur.
+    depth_decay_mm
+        The depth at which a unit's weight in the image has fallen to 1/e.
+
+    Examples
+    --------
+    >>> probes_and_cells = Record(signals=["mua", "rate"], n_probes=4, max_units=100, select="driven")
     """
 
     signals: Annotated[
-        tuple[Annotated[str, one_of(*SIGNALS)], ...], BeforeValidator(listed), Field(min_length=1)
+        tuple[Annotated[str, one_of(*SIGNALS)], ...],
+        BeforeValidator(listed),
+        Field(min_length=1),
+        OneOrMore(),
     ] = ("rate",)
     n_trials: Annotated[Whole, Field(ge=1, le=MAX_TRIALS)] = 10
     start_ms: _Time = 0.0

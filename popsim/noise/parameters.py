@@ -17,33 +17,59 @@ class Noise(Table):
 
     The defaults are round numbers of a plausible size, not fits to a recording.
 
-    Attributes
+    Parameters
     ----------
     seed
         Draws other trials of the same units. By default the experiment's seed.
-    gain_sd, gain_tau_ms
-        Spikes are Poisson, at the noise-free rate times a lognormal gain of mean 1, with this SD and this
-        correlation time. A population's `ongoing_activity` is in proportion to the gain's shared part.
-    gain_shared, gain_length_mm, gain_tuning
-        Two units' log gains have the correlation
+    gain_sd
+        Spikes are Poisson, at the noise-free rate times a lognormal gain of mean 1 and this standard
+        deviation (SD).
+    gain_tau_ms
+        The correlation time of that gain.
+    gain_shared
+        The correlation of two like neighbours' log gains. For any two units it is
         `gain_shared * exp(-distance^2 / (2 gain_length_mm^2)) * (1 - gain_tuning sin^2(orientation gap))`.
+        A population's `ongoing_activity` is in proportion to this shared part.
+    gain_length_mm
+        The distance over which that correlation falls.
+    gain_tuning
+        The share of that correlation which is lost between units of orthogonal orientations.
     mua_units
         A contact counts the spikes of this many units.
-    lfp_background_uv, lfp_background_tau_ms, lfp_background_length_mm, lfp_electrode_uv
-        The SD at an instant and the scales of the ongoing field potential, and the SD of each contact's own
-        noise in 1 ms.
-    dye_sensitivity, staining_sd
-        The change in fluorescence (dF/F) at a `vsdi` of 1, and the SD of the log of resting fluorescence.
+    lfp_background_uv
+        The SD of the ongoing field potential at an instant.
+    lfp_background_tau_ms
+        The correlation time of the ongoing field potential.
+    lfp_background_length_mm
+        The distance over which the ongoing field potential is correlated.
+    lfp_electrode_uv
+        The SD of each contact's own noise in 1 ms.
+    dye_sensitivity
+        The relative change in fluorescence (dF/F) at a `vsdi` of 1.
+    staining_sd
+        The SD, over pixels, of the log of resting fluorescence.
     shot_sd
         Shot noise, as dF/F in a pixel of 0.1 mm and a frame of 10 ms.
-    background_sd, background_tau_ms, background_length_mm
-        The SD at an instant (dF/F) and the scales of the imaging background.
-    heartbeat_amplitude, heartbeat_hz, heartbeat_jitter_ms
-        The pulse (dF/F). Trials are triggered on it, with this SD.
-    bleaching_per_s, bleaching_per_trial
-        The rates at which fluorescence decays within a trial, and from one trial number to the next.
-    artefact_probability, artefact_amplitude
-        The share of trials in which the animal moves, and the step (dF/F) that this causes.
+    background_sd
+        The SD of the imaging background at an instant, as dF/F.
+    background_tau_ms
+        The correlation time of the imaging background.
+    background_length_mm
+        The distance over which the imaging background is correlated.
+    heartbeat_amplitude
+        The size of the pulse, as dF/F.
+    heartbeat_hz
+        The rate of the pulse.
+    heartbeat_jitter_ms
+        Trials are triggered on the pulse, with this SD.
+    bleaching_per_s
+        The rate at which fluorescence decays within a trial.
+    bleaching_per_trial
+        The rate at which it decays from one trial number to the next.
+    artefact_probability
+        The share of trials in which the animal moves.
+    artefact_amplitude
+        The step that a movement causes, as dF/F.
 
     Examples
     --------

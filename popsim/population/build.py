@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from popsim._core.helptext import takes_keys_of
 from popsim._core.limits import check_memory
 from popsim._core.provenance import provenance
 from popsim._core.schema import FieldError, checked_seed
@@ -33,6 +34,7 @@ _FREQUENCY = UNIT_PARAMETERS["preferred_frequency_cpd"]
 _EVEN_STEPS = np.array([1 / 1.324717957244746, 1 / 1.324717957244746**2, np.sqrt(2)])
 
 
+@takes_keys_of(PopulationSpec)
 def make_population(
     preset: str | PopulationSpec = "macaque", *, seed: int = 0, **settings: Any
 ) -> xr.Dataset:
@@ -40,16 +42,8 @@ def make_population(
 
     Parameters
     ----------
-    preset
-        "macaque" or "cat"; "macaque-1" or "cat-1" (those of popsim 0.1); "uniform" (identical units under
-        the maps, a base for your own distributions); a .toml or .json file of the settings below; or what
-        `preset_from_fits` returns.
     seed
         Fixes the maps and every draw. Each parameter has its own stream, so changing one leaves the rest.
-    **settings
-        The keys of a spec's `[population]` table: `n_units`, `size_mm`, `wiring`, `disable` and so on.
-        `parameters` maps parameter names to a number, a distribution or an array with one value per
-        unit; `granular`, `supragranular` and `infragranular` do the same for one layer.
 
     Returns
     -------

@@ -18,7 +18,13 @@ Floats = NDArray[np.float64]
 
 
 class Distribution(Table):
-    """Parameters with the same `group` share their quantiles, and so rise and fall together."""
+    """How a parameter varies over units.
+
+    Parameters
+    ----------
+    group
+        Any name. Parameters with the same one share their quantiles, and so rise and fall together.
+    """
 
     group: str | None = None
 
@@ -39,6 +45,14 @@ def _truncated_normal(quantiles: Floats, mean: float, sd: float, low: float, hig
 
 
 class _Bounded(Distribution):
+    """A distribution between two ends.
+
+    Parameters
+    ----------
+    low, high
+        The ends at which it is truncated. By default those of the parameter's valid range.
+    """
+
     low: Number | None = None
     high: Number | None = None
 
@@ -59,7 +73,15 @@ class _Bounded(Distribution):
 
 
 class Normal(_Bounded):
-    """A normal distribution, truncated to `low` and `high` or else to the parameter's valid range."""
+    """A normal distribution of a parameter over units.
+
+    Parameters
+    ----------
+    mean
+        The mean, before truncation.
+    sd
+        The standard deviation, before truncation.
+    """
 
     distribution: Literal["normal"] = "normal"
     mean: Number
@@ -70,7 +92,15 @@ class Normal(_Bounded):
 
 
 class LogNormal(_Bounded):
-    """A log-normal distribution, truncated like `Normal`. `sigma` is the SD of the natural logarithm."""
+    """A log-normal distribution of a parameter over units.
+
+    Parameters
+    ----------
+    median
+        The median, before truncation.
+    sigma
+        The standard deviation of the natural logarithm.
+    """
 
     distribution: Literal["lognormal"] = "lognormal"
     median: Positive
@@ -82,7 +112,13 @@ class LogNormal(_Bounded):
 
 
 class Uniform(_Bounded):
-    """A uniform distribution from `low` to `high`."""
+    """A uniform distribution of a parameter over units.
+
+    Parameters
+    ----------
+    low, high
+        The least and the greatest value.
+    """
 
     distribution: Literal["uniform"] = "uniform"
     low: Number
@@ -93,7 +129,15 @@ class Uniform(_Bounded):
 
 
 class Choice(Distribution):
-    """Draws from a list, such as measured values. In one `group`, equally long lists are drawn by row."""
+    """Draws from a list, such as measured values. In one `group`, equally long lists are drawn by row.
+
+    Parameters
+    ----------
+    values
+        The numbers to draw from.
+    weights
+        How likely each is, on any scale. By default all are equally likely.
+    """
 
     distribution: Literal["choice"] = "choice"
     values: Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], Field(min_length=1)]

@@ -8,16 +8,18 @@ from importlib import resources
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import tomli_w
 from pydantic import BeforeValidator, Field, field_validator
 
+from popsim._core.helptext import UNSTATED
 from popsim._core.limits import MAX_SHEET_MM, MAX_UNITS
 from popsim._core.schema import (
     FieldError,
     Number,
+    OneOrMore,
     Table,
     Whole,
     from_tagged_table,
@@ -33,7 +35,14 @@ from popsim.io.settings_files import read_settings
 from popsim.population.distributions import DISTRIBUTIONS, Distribution
 from popsim.population.parameters import LAYER_PARAMETERS, LAYERS, PARAMETERS, STAGES, WIRINGS
 
-PRESETS = ("macaque", "cat", "macaque-1", "cat-1", "uniform")
+PRESET_MEANINGS = {
+    "macaque": "Parafoveal V1 of the awake macaque",
+    "cat": "Central area 17 of the anaesthetized cat",
+    "macaque-1": "The macaque of popsim 0.1, which never changes",
+    "cat-1": "The cat of popsim 0.1, which never changes",
+    "uniform": "Identical units under the maps: a base for your own distributions",
+}
+PRESETS = tuple(PRESET_MEANINGS)
 _DEFAULTS = {name: entry.default for name, entry in PARAMETERS.items() if entry.default is not None}
 
 Setting = float | list[float] | Distribution
@@ -79,7 +88,24 @@ def _checked_setting(name: str, value: Any) -> Setting:
 
 
 class Sheet(Table):
-    """What the whole sheet shares. A population keeps these in its attributes."""
+    """What the whole sheet shares. A population keeps these in its attributes.
+
+    Parameters
+    ----------
+    size_mm
+        The side of the square sheet of cortex.
+    magnification_x_mm_per_deg, magnification_y_mm_per_deg
+        Millimetres of cortex for each degree of visual angle, along that axis. By default the preset's.
+    stripe_width_mm
+        The width of one eye's stripe in the ocular dominance map. By default the preset's.
+    orientation_period_mm
+        The distance over which the orientation map repeats. By default the preset's.
+    wiring
+        "M1" to "M6": whether the pools of monocular gain control are taken before or after it, as in the six
+        models of Georgeson & Sengpiel (2021). By default the preset's.
+    disable
+        Stages to switch off: any of "monocular", "adaptation", "normalization" and "feedforward".
+    """
 
     size_mm: Annotated[Number, Field(ge=0.1, le=MAX_SHEET_MM)] = 6.0
     magnification_x_mm_per_deg: _Scale = 3.0
@@ -87,11 +113,26 @@ class Sheet(Table):
     stripe_width_mm: _Scale = 0.45
     orientation_period_mm: _Scale = 0.75
     wiring: Annotated[str, one_of(*WIRINGS)] = "M5"
-    disable: Annotated[tuple[Annotated[str, one_of(*STAGES)], ...], BeforeValidator(listed)] = ()
+    disable: Annotated[tuple[Annotated[str, one_of(*STAGES)], ...], BeforeValidator(listed), OneOrMore()] = ()
 
 
 class PopulationSpec(Sheet):
-    """A recipe for a population. See `make_population` for the keys."""
+    """A recipe for a population: a preset, and what is changed in it.
+
+    Parameters
+    ----------
+    preset
+        "macaque" or "cat"; "macaque-1" or "cat-1" (those of popsim 0.1); "uniform" (identical units under
+        the maps, a base for your own distributions); a .toml or .json file of these settings; or, in Python,
+        what `preset_from_fits` returns.
+    n_units
+        The number of units, which the layers share by their thickness.
+    parameters
+        Changes to the circuit in all layers, such as `eye_gain_right`. Each name maps to a number, a
+        distribution or a list with one value per unit.
+    granular, supragranular, infragranular
+        The same for that layer alone. These win over `parameters`.
+    """
 
     preset: Annotated[str, BeforeValidator(_name_or_file)] = "macaque"
     n_units: Annotated[Whole, Field(ge=3, le=MAX_UNITS)] = 20_000
@@ -99,6 +140,8 @@ class PopulationSpec(Sheet):
     granular: dict[str, Any] = Field(default_factory=dict)
     supragranular: dict[str, Any] = Field(default_factory=dict)
     infragranular: dict[str, Any] = Field(default_factory=dict)
+
+    public_members: ClassVar[tuple[str, ...]] = ("changed", "resolved", "save")
 
     @field_validator("parameters", *LAYERS)
     @classmethod
@@ -110,6 +153,12 @@ class PopulationSpec(Sheet):
         if unknown_key == "seed":
             return "it goes at the top of the spec"
         return "it goes under 'parameters'" if unknown_key in PARAMETERS else super()._advice(unknown_key)
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        presets_own = Sheet.model_fields.keys() - {"size_mm", "disable"}
+        defaults = super()._defaults() | dict.fromkeys(presets_own, UNSTATED)
+        return {key: defaults[key] for key in ("preset", "n_units", *defaults)}
 
     def changed(self, **changes: Any) -> "PopulationSpec":
         """This recipe with more changes. One under `parameters` replaces earlier per-layer settings too."""

@@ -147,7 +147,7 @@ def _listed(labels: NDArray) -> str:
 
 def _picked(data: Data, dim: Hashable, rank: xr.Variable, single: bool) -> Data:
     rank = rank.transpose(dim, ...)
-    most = int(rank.count(dim).max())
+    most = int(rank.count([dim]).max())
     order = np.argsort(rank.values, axis=0, kind="stable")[:most]  # NaN goes last
     kept = np.isfinite(np.take_along_axis(rank.values, order, 0))
     rows = order.reshape(most, -1)

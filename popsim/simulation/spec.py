@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
-from popsim._core.schema import Seed, Table, Whole
+from popsim._core.schema import OneOrMore, Seed, Table, Whole
 from popsim.engine import Engine
 from popsim.engine.interventions import Intervention, Interventions
 from popsim.instruments import Record
@@ -18,16 +18,33 @@ from popsim.stimuli.picture import named_pictures
 
 
 class Spec(Table):
-    """The tables of a spec file. `stimulus` and `intervention` may each be one table or a list of them.
+    """A whole experiment: the tables of a spec file.
 
-    `run` numbers repeats of an experiment: it changes the noise and nothing else.
+    Parameters
+    ----------
+    seed
+        Draws the population, the recorded units and the noise.
+    run
+        Numbers repeats of an experiment: it changes the noise and nothing else.
+    population
+        The sheet of cortex: a table of the arguments of `make_population`.
+    stimulus
+        What is shown: one stimulus, or a list whose conditions follow one another.
+    intervention
+        What is done to the cortex itself: one `Intervention`, or a list that act together.
+    record
+        What is recorded: a `Record`.
+    noise
+        How trials differ: a `Noise`.
+    engine
+        The numerical settings: an `Engine`.
     """
 
     seed: Seed = 0
     run: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
     population: PopulationSpec = Field(default_factory=PopulationSpec)
-    stimulus: Annotated[tuple[SerializeAsAny[Stimulus], ...], BeforeValidator(as_stimuli)]
-    intervention: Interventions = None
+    stimulus: Annotated[tuple[SerializeAsAny[Stimulus], ...], BeforeValidator(as_stimuli), OneOrMore()]
+    intervention: Annotated[Interventions, OneOrMore()] = None
     record: Record = Field(default_factory=Record)
     noise: Noise = Field(default_factory=Noise)
     engine: Engine = Field(default_factory=Engine)

@@ -3,8 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import product
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, TypeAdapter, ValidationError, model_validator
 from pydantic.functional_validators import PlainValidator
@@ -17,6 +18,15 @@ from popsim.stimuli.films import Film
 
 Settings = dict[str, Any]
 _DEFAULT_CONTRAST = 0.5
+
+
+@dataclass(frozen=True)
+class _EachOf(PlainValidator):
+    one: Any = None
+
+    def __get_pydantic_json_schema__(self, _: object, handler: Any) -> dict[str, Any]:
+        one = handler(self.one.core_schema)
+        return {"anyOf": [one, {"type": "array", "items": one, "minItems": 1}]}
 
 
 def each_of(number: Any) -> PlainValidator:
@@ -33,7 +43,7 @@ def each_of(number: Any) -> PlainValidator:
         except ValidationError as error:
             raise describe(error) from None
 
-    return PlainValidator(validate)
+    return _EachOf(validate, one=adapter)
 
 
 def _fraction(value: Any) -> Any:
@@ -60,6 +70,8 @@ Times = Annotated[Levels, each_of(Annotated[Number, Field(ge=-MAX_DURATION_MS, l
 class Stimulus(Table):
     """A set of conditions."""
 
+    public_members: ClassVar[tuple[str, ...]] = ("n_conditions",)
+
     @property
     @abstractmethod
     def n_conditions(self) -> int: ...
@@ -69,12 +81,42 @@ class Stimulus(Table):
 
 
 class _Contrasts(Table):
+    """How strongly each eye is stimulated.
+
+    Parameters
+    ----------
+    contrast
+        The contrast in both eyes, from 0 to 1. It is 0.5 if no contrast is given.
+    contrast_left, contrast_right
+        One eye's contrast, in place of `contrast`. An eye that is left out sees a blank.
+    """
+
     contrast: Contrasts | None = None
     contrast_left: Contrasts | None = None
     contrast_right: Contrasts | None = None
 
 
 class _Carrier(_Contrasts):
+    """The bars of a grating.
+
+    Parameters
+    ----------
+    orientation_deg
+        The orientation of the bars: 0 is horizontal and 90 vertical.
+    orientation_left_deg, orientation_right_deg
+        One eye's orientation, in place of `orientation_deg`.
+    spatial_frequency_cpd
+        Cycles per degree. Without it, each unit is shown its own best frequency.
+    phase_deg
+        The spatial phase of the bars; 360 is a whole cycle.
+    phase_left_deg, phase_right_deg
+        One eye's phase, in place of `phase_deg`.
+    drift_hz
+        Cycles per second at which the bars move, towards `orientation_deg` + 90.
+    counterphase_hz
+        Cycles per second of a cosine that multiplies the contrast, so that light and dark bars swap.
+    """
+
     orientation_deg: Angles = 90.0
     orientation_left_deg: Angles | None = None
     orientation_right_deg: Angles | None = None
@@ -87,7 +129,19 @@ class _Carrier(_Contrasts):
 
 
 class Placed(Stimulus, _Contrasts):
-    """Something shown to either eye or both, at a place and for a time."""
+    """Something shown to either eye or both, at a place and for a time.
+
+    Parameters
+    ----------
+    x_deg, y_deg
+        The centre, in degrees of visual angle. The middle of the sheet looks at (0, 0).
+    onset_ms
+        When it appears.
+    duration_ms
+        How long it stays. Left out, a time course or a set of frames lasts to its own end.
+    time_course
+        A `TimeCourse`: a factor on contrast that changes over time.
+    """
 
     x_deg: Angles = 0.0
     y_deg: Angles = 0.0
@@ -133,6 +187,7 @@ class Placed(Stimulus, _Contrasts):
 
     @property
     def n_conditions(self) -> int:
+        """How many conditions its lists make."""
         return math.prod(len(levels) for levels in self._lists().values())
 
     def conditions(self) -> Iterator[Condition]:
@@ -160,7 +215,13 @@ class Patch(Placed, _Carrier):
 
 
 class Filmed(Placed):
-    """Pictures made of pixels. `contrast` is a factor on their own, and is 1 unless given."""
+    """Pictures made of pixels.
+
+    Parameters
+    ----------
+    contrast
+        A factor on the picture's own contrast in both eyes, from 0 to 1. It is 1 if no contrast is given.
+    """
 
     def _contrasts(self, settings: Settings) -> dict[str, float]:
         return per_eye_contrast(settings, "contrast", EYES, default=1.0)

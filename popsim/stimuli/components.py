@@ -14,10 +14,20 @@ EYES = ("left", "right")
 
 
 class TimeCourse(Table):
-    """A factor on contrast, from 0 to 1: straight lines through the points (`time_ms`, `level`).
+    """A factor on a stimulus's contrast over time: straight lines through the points (`time_ms`, `level`).
 
-    Times count from the stimulus's onset. Give a time twice for a jump. The first and last levels hold
-    before and after the points, for as long as the stimulus lasts.
+    The first and last levels hold before and after the points, for as long as the stimulus lasts.
+
+    Parameters
+    ----------
+    time_ms
+        The points' times, from the stimulus's onset, in order. Give a time twice for a jump.
+    level
+        The factor at each of those times, from 0 to 1.
+
+    Examples
+    --------
+    >>> fade_in = TimeCourse(time_ms=[0, 100, 300], level=[0, 1, 1])
     """
 
     time_ms: Annotated[tuple[NonNegative, ...], Field(min_length=2)]

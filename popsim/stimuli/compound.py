@@ -30,6 +30,21 @@ class AdaptTest(Stimulus):
     """An adapter, a blank of `gap_ms`, then a test. Time 0 is the test's, so the adapter lies before it.
 
     The conditions of both are crossed. The adapter's coordinates start with `adapter_`.
+
+    Parameters
+    ----------
+    adapter
+        The stimulus that is shown first, for its own `duration_ms`.
+    test
+        The stimulus that follows it.
+    gap_ms
+        The blank between them. It may be a list.
+
+    Examples
+    --------
+    >>> adapter = Grating(contrast=[0, 0.5], duration_ms=5000)
+    >>> AdaptTest(adapter=adapter, test=Grating(contrast=[0.1, 0.3, 0.9])).n_conditions
+    6
     """
 
     kind: Literal["adapt-test"] = "adapt-test"
@@ -39,6 +54,7 @@ class AdaptTest(Stimulus):
 
     @property
     def n_conditions(self) -> int:
+        """How many conditions the adapter, the gap and the test make together."""
         return self.adapter.n_conditions * int(np.size(self.gap_ms)) * self.test.n_conditions
 
     def conditions(self) -> Iterator[Condition]:
@@ -54,6 +70,17 @@ class Superposition(Stimulus):
     """Several stimuli added together, each with its own place and `onset_ms`: a centre and a surround, say.
 
     The conditions of all are crossed. Coordinates of later parts start with `part2_`, `part3_` and so on.
+
+    Parameters
+    ----------
+    parts
+        The list of stimuli to add.
+
+    Examples
+    --------
+    >>> surround = Grating(contrast=[0, 0.5], inner_diameter_deg=1, diameter_deg=4)
+    >>> Superposition(parts=[Grating(diameter_deg=1), surround]).n_conditions
+    2
     """
 
     kind: Literal["superposition"] = "superposition"
@@ -61,6 +88,7 @@ class Superposition(Stimulus):
 
     @property
     def n_conditions(self) -> int:
+        """How many conditions the parts make together."""
         return math.prod(part.n_conditions for part in self.parts)
 
     def conditions(self) -> Iterator[Condition]:

@@ -106,6 +106,16 @@ class _Checks(Film):
 
 
 class _Random(Filmed):
+    """Frames that are drawn at random.
+
+    Parameters
+    ----------
+    frame_ms
+        How long each frame is shown. One number.
+    seed
+        Picks the pattern, apart from the experiment's own seed. It labels conditions as `pattern_seed`.
+    """
+
     frame_ms: _FrameTime = 1000 / 60
     seed: Seeds = 0
 
@@ -120,24 +130,25 @@ class _Random(Filmed):
 class RandomDots(_Random):
     """A random-dot stereogram: black and white square dots on the mean grey.
 
-    Any number but `frame_ms` may be a list; lists are crossed to make conditions. It also takes a `Grating`'s
-    contrasts (here 1 by default), place and timing.
+    Any number but `frame_ms` may be a list; lists are crossed to make conditions.
 
-    Attributes
+    Parameters
     ----------
-    disparity_deg, vertical_disparity_deg
-        The dots' position in the right eye minus that in the left. Above 0, they lie beyond fixation.
+    disparity_deg
+        The dots' x in the right eye minus that in the left. Above 0, they lie beyond fixation.
+    vertical_disparity_deg
+        The dots' y in the right eye minus that in the left.
     correlation
         1: the eyes see the same dots. -1: with black and white swapped. 0: unrelated dots. In between, that
         share of the dots is matched.
-    dot_deg, density
-        A dot's side, and the share of the area that dots cover.
+    dot_deg
+        The side of a dot.
+    density
+        The share of the area that dots cover.
     diameter_deg
-        Of a disc that stays in place in both eyes. Without it the dots fill the field.
-    dynamic, frame_ms
-        Whether new dots are drawn for each frame, and how long one lasts.
-    seed
-        Picks the dots. It labels conditions as `pattern_seed`.
+        The diameter of a disc that stays in place in both eyes. Without it the dots fill the field.
+    dynamic
+        Whether new dots are drawn for each frame. If false, one frame is held throughout.
 
     Examples
     --------
@@ -173,19 +184,16 @@ class RandomDots(_Random):
 class WhiteNoise(_Random):
     """A square of checks, each black or white at random in every frame, for reverse correlation.
 
-    Any number but `frame_ms` and `n_checks` may be a list. It also takes a `Grating`'s contrasts (here 1 by
-    default), place and timing.
+    Any number but `frame_ms` and `n_checks` may be a list; lists are crossed to make conditions.
 
-    Attributes
+    Parameters
     ----------
-    check_deg, n_checks
-        A check's side, and their number along a side of the square.
+    check_deg
+        The side of a check.
+    n_checks
+        The number of checks along a side of the square.
     correlation
-        Between the eyes. At 0, one run maps the fields of both.
-    frame_ms
-        How long a frame lasts.
-    seed
-        Picks the checks. It labels conditions as `pattern_seed`.
+        Between the eyes, from -1 (black and white swapped) to 1 (the same). At 0, one run maps both eyes.
 
     Examples
     --------
@@ -197,6 +205,8 @@ class WhiteNoise(_Random):
     check_deg: Sizes = 0.08
     n_checks: Annotated[int, Field(strict=True, ge=1, le=MAX_DOTS_A_SIDE)] = 32
     correlation: Correlations = 0.0
+
+    public_members: ClassVar[tuple[str, ...]] = ("frames", "n_conditions")
 
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:
         place = settings["x_deg"], settings["y_deg"], settings["check_deg"]

@@ -97,17 +97,13 @@ class Movie(Filmed):
     frame_ms
         How long each frame is shown. Only for frames.
     duration_ms
-        250 for a still. A movie lasts as long as its frames, unless this is shorter.
+        How long a still is shown. A movie lasts as long as its frames, unless this is shorter.
     mean_luminance
         The background, in the picture's own numbers: 128 for the grey of an 8-bit file. By default the mean
         over all frames of both eyes, in each condition.
     gamma
         Luminance is the numbers to this power; "srgb" is the curve of ordinary screens and photographs. By
         default 1 for grey pictures and "srgb" for those with colour. A list gives one for each picture.
-    contrast, contrast_left, contrast_right
-        A factor on the picture's own contrast, from 0 to 1. By default 1.
-    x_deg, y_deg, onset_ms, time_course
-        The picture's centre, when it appears, and a factor on its contrast over time.
 
     Examples
     --------

@@ -33,6 +33,16 @@ _FOR_PICTURES = 'to show a picture, use Movie (kind = "movie")'
 
 
 class _RingPatch(Patch):
+    """A grating in a disc or an annulus.
+
+    Parameters
+    ----------
+    diameter_deg
+        The diameter of the disc. Without it, the grating fills the field.
+    inner_diameter_deg
+        The diameter of a blank hole, which makes the disc an annulus.
+    """
+
     diameter_deg: Sizes | None = None
     inner_diameter_deg: SizesOrZero = 0.0
 
@@ -50,14 +60,11 @@ class _RingPatch(Patch):
 class Grating(_RingPatch):
     """A static, drifting or counterphase grating in a disc or an annulus, or filling the field.
 
-    Any number may be a list; lists are crossed to make conditions. `contrast` sets both eyes, and
-    `contrast_left` and `contrast_right` one each. With `drift_hz`, the bars move towards
-    `orientation_deg` + 90, so adding 180 to the orientation reverses them.
+    Any number may be a list; lists are crossed to make conditions.
 
     With `spatial_frequency_cpd` it is a picture: the contrast at a point is `contrast` times
-    cos(2 pi (frequency d + `drift_hz` t) + phase), where d is the distance from the centre towards
-    `orientation_deg` - 90. Without it, each unit is shown its own best frequency, and phase counts from the
-    centre of the unit's field.
+    cos(2 pi (frequency d + `drift_hz` t) + phase), where t is time and d is the distance from the centre
+    towards `orientation_deg` - 90. Without it, phase counts from the centre of each unit's field.
 
     Examples
     --------
@@ -69,7 +76,20 @@ class Grating(_RingPatch):
 
 
 class Gabor(Patch):
-    """A grating in a Gaussian window of `sigma_deg`. It takes the settings of `Grating` but its diameters."""
+    """A grating whose contrast fades from its centre as a Gaussian.
+
+    Any number may be a list; lists are crossed to make conditions.
+
+    Parameters
+    ----------
+    sigma_deg
+        The standard deviation of the Gaussian.
+
+    Examples
+    --------
+    >>> Gabor(sigma_deg=0.167, contrast=[0.06, 0.25, 1]).n_conditions
+    3
+    """
 
     kind: Literal["gabor"] = "gabor"
     sigma_deg: Sizes
@@ -82,7 +102,16 @@ class Gabor(Patch):
 class Plaid(_RingPatch):
     """A `Grating` plus a mask, turned `mask_angle_deg` from it, with contrasts of its own.
 
-    Unless they are given, the mask has a contrast of 0.5 in the eyes that the grating's contrast names.
+    Any number may be a list; lists are crossed to make conditions.
+
+    Parameters
+    ----------
+    mask_contrast
+        The mask's contrast in both eyes. If none is given, it is 0.5 in the eyes that see the grating.
+    mask_contrast_left, mask_contrast_right
+        The mask's contrast in one eye, in place of `mask_contrast`.
+    mask_angle_deg
+        The mask's orientation minus the grating's.
 
     Examples
     --------
@@ -151,12 +180,20 @@ def _envelope_array(value: Any) -> NDArray[np.float64]:
 class ContrastEnvelope(Patch):
     """A grating whose local contrast is `contrast` times your own array.
 
-    `values` has the dimensions (y, x), or (frame, y, x) with `frame_ms`; it may be the path of a `.npy`
-    file. Its centre lies at (`x_deg`, `y_deg`), its first row has the lowest y, and outside it the screen
-    is blank. `contrast` is 1 unless given, and a movie lasts as long as its frames.
-
     It is not for pictures: the values say how strong the grating is, so a uniform array drives cells
     as a grating does. `Movie` shows luminance.
+
+    Parameters
+    ----------
+    values
+        Numbers from 0 to 1, as (y, x) or (frame, y, x), or the path of a `.npy` file. The first row has the
+        lowest y, and outside the array the screen is blank.
+    pixel_deg
+        The side of a pixel.
+    frame_ms
+        How long each frame is shown. Only for frames, which need it.
+    contrast
+        The contrast in both eyes where `values` is 1. It is 1 if no contrast is given.
     """
 
     kind: Literal["envelope"] = "envelope"
