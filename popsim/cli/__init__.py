@@ -16,6 +16,7 @@ from popsim.cli.compare import compare
 from popsim.cli.export import export
 from popsim.cli.fit import fit
 from popsim.cli.generate import generate
+from popsim.cli.init import init
 from popsim.cli.interrupts import INTERRUPTED, Watchdog
 from popsim.cli.reading import in_flags
 from popsim.cli.simulate import simulate
@@ -31,6 +32,7 @@ app = App(
     version=__version__,
     help_format="plaintext",  # Markdown takes long to import
 )
+app.command(init, sort_key=-1)
 app.command(simulate, sort_key=0)
 app.command(analyze, sort_key=1)
 app.command(fit, sort_key=2)

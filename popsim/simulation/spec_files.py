@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from popsim._core.limits import MAX_NESTING
-from popsim._core.schema import FieldError, Table
+from popsim._core.schema import TAGS, FieldError, Table
 from popsim.errors import InputError
 from popsim.io.netcdf import check_version, opened
 from popsim.io.paths import expanded
@@ -43,9 +43,15 @@ def spec_beside(source: SpecSource, population: xr.Dataset | None) -> Spec:
     return load_spec(read_tables(source, rebuilds_population=False))
 
 
+def built_in_texts() -> dict[str, str]:
+    """The specs that ship with popsim, by name. Each starts with a line that says what it is."""
+    files = sorted((resources.files("popsim") / "specs").iterdir(), key=lambda file: file.name)
+    return {file.name[:-5]: file.read_text(encoding="utf-8") for file in files if file.name.endswith(".toml")}
+
+
 def built_in(name: str) -> dict[str, Any]:
-    """The tables of a spec that ships with popsim."""
-    return tomllib.loads((resources.files("popsim") / "specs" / f"{name}.toml").read_text(encoding="utf-8"))
+    """The tables of one of those."""
+    return tomllib.loads(built_in_texts()[name])
 
 
 def read_tables(source: SpecSource, *, rebuilds_population: bool = True) -> dict[str, Any]:
@@ -111,7 +117,7 @@ def anchor_paths(table: Any, folder: Path) -> None:
 def as_tables(value: Any) -> Any:
     """A copy in which settings objects, such as a `Grating`, are the tables that a spec file would hold."""
     if isinstance(value, Table):
-        given = value.model_fields_set | {"kind", "distribution"}
+        given = value.model_fields_set | set(TAGS)
         return {key: as_tables(setting) for key, setting in value if key in given}
     if isinstance(value, Mapping):
         return {key: as_tables(setting) for key, setting in value.items()}
