@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint bench figures clean
+.PHONY: run test test-slow lint docs bench figures clean
 
 run: .venv/.core
 	$(BIN)/popsim simulate
@@ -18,6 +18,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual as a site, in build/manual. A broken link fails it.
+docs: .venv/.docs
+	$(BIN)/python docs/site/build.py
 
 bench: .venv/.bench .venv-brian2/.installed
 	$(BIN)/python -m benchmarks.circuit --brian2-python .venv-brian2/bin/python
@@ -50,6 +54,10 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ .venv/.core
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@ .venv/.core
 
 .venv/.bench: pyproject.toml | $(BIN)/python
