@@ -87,7 +87,7 @@ def _write_schema(path: Path) -> str:
     from popsim.io.settings_files import read_settings
     from popsim.simulation.spec_schema import TITLE, spec_schema
 
-    text, verb = json.dumps(spec_schema(), indent=1) + "\n", "Wrote"
+    text, verb = json.dumps(spec_schema()) + "\n", "Wrote"
     if path.exists():
         try:
             there = read_settings(path)
