@@ -24,7 +24,7 @@ autodoc_typehints = "none"
 add_module_names = False
 maximum_signature_line_length = 400
 toc_object_entries_show_parents = "hide"
-napoleon_use_param = False
+napoleon_use_param = napoleon_attr_annotations = False
 napoleon_use_ivar = True
 napoleon_custom_sections = ["Returns"]  # ours are prose, not a type and a name
 
@@ -41,6 +41,8 @@ def _as_mathml(writer: Any, node: nodes.Element) -> None:
     mathml = convert(node.astext(), display="block" if block else "inline")
     if unknown := re.findall(r"\\[a-zA-Z]+", mathml):
         logging.getLogger(__name__).warning(f"unknown TeX: {' '.join(unknown)}", location=node)
+    # TeX leaves a thin space after the name of a function, as in cos x.
+    mathml = re.sub(r"(<mi>[a-z]{2,}</mi>)(?=<mi>)", r'\1<mspace width="0.17em"/>', mathml)
     writer.body.append(f'<div class="equation">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
