@@ -1,6 +1,6 @@
 """`popsim init`."""
 
-import json
+import re
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +8,6 @@ from pathlib import Path
 from popsim.errors import InputError, suggest
 
 SCHEMA_FILE = "popsim.schema.json"
-_OWN_NAME = "SPEC.toml"  # in a template's comments
 _COMMAND = "#   popsim "
 MODEL_MEANINGS = {
     "naka-rushton": "A response that rises with contrast and then saturates",
@@ -72,17 +71,25 @@ def _write(text: str, out: Path) -> None:
         raise InputError(f"{out}: exists already; choose another name with --out, or delete it first")
     said = _write_schema(out.with_name(SCHEMA_FILE))
     with atomic_path(out) as partial:
-        partial.write_text(f"#:schema ./{SCHEMA_FILE}\n{text.replace(_OWN_NAME, _quoted(out.name))}", "utf-8")
+        partial.write_text(f"#:schema ./{SCHEMA_FILE}\n{_naming(Path(out.name), text)}", "utf-8")
     command = next(line for line in text.splitlines() if line.startswith(_COMMAND)).lstrip("# ")
-    print(f"Wrote {out}\n{said}Edit it, then run: {command.replace(_OWN_NAME, _quoted(str(out)))}")
+    print(f"Wrote {out}\n{said}Edit it, then run: {_naming(out, command)}")
 
 
-def _quoted(path: str) -> str:
-    return shlex.quote(f"./{path}" if path.startswith("-") else path)
+def _naming(spec: Path, text: str) -> str:
+    """A template's commands say SPEC.toml for the spec, and SPEC for its stem in other paths."""
+
+    def named(word: re.Match[str]) -> str:
+        path = str(spec) if word[0] == "SPEC.toml" else word[0].replace("SPEC", spec.stem)
+        return shlex.quote(f"./{path}" if path.startswith("-") else path)
+
+    return re.sub(r"\S*SPEC\S*", named, text)
 
 
 def _write_schema(path: Path) -> str:
     """What to tell the user. The specs of a folder share one schema."""
+    import json
+
     from popsim.io.atomic import atomic_path
     from popsim.io.settings_files import read_settings
     from popsim.simulation.spec_schema import TITLE, spec_schema

@@ -20,6 +20,8 @@ QUICKER = {
     "generate": SMALL,
     "compare": [*SMALL, "--no-power", "--no-pooling"],
 }
+SLOW = ("adaptation", "comparison", "demo")
+TEMPLATES = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in built_in_texts()]
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +36,7 @@ def test_without_a_template_it_lists_every_choice_with_a_meaning(capsys):
     assert not list(Path().iterdir())
 
 
-@pytest.mark.parametrize("template", built_in_texts())
+@pytest.mark.parametrize("template", TEMPLATES)
 def test_a_template_runs_with_the_commands_that_it_names(template):
     assert main(["init", template, "--out", "my spec.toml"]) == 0
     commands = re.findall(r"^#   popsim (.*)", Path("my spec.toml").read_text(), re.MULTILINE)
