@@ -69,7 +69,7 @@ def measure(curves: xr.Dataset, threads: int | None, *, rules: bool = True) -> x
     found |= {"onset_ms": latencies.onset_ms.where(answers_onset), "offset_ms": latencies.offset_ms}
     names = [name for name in MEASURES if name in found]
     values = np.array([np.asarray(found[name], float) for name in names])
-    members = {name: coord.variable for name, coord in curves.coords.items() if coord.dims == ("member",)}
+    members = {name: coord for name, coord in curves.coords.variables.items() if coord.dims == ("member",)}
     return xr.DataArray(values, members | {"measure": np.array(names, object)}, ("measure", "member"))
 
 

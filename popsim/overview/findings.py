@@ -26,12 +26,12 @@ def interval(values: xr.DataArray, error: xr.DataArray | None = None, n_trials: 
 
     Where only one has a value, the interval comes from the standard `error` of its trials.
     """
-    dim, samples = str(channel_dim(values)), _independent(values, xr.DataArray.mean)
+    dim, samples = str(channel_dim(values)), _independent(values, xr.Variable.mean)
     mean, n = samples.mean(dim), samples.count(dim)
     spare = (n - 1).where(n > 1)
     half = np.sqrt(((samples - mean) ** 2).sum(dim) / spare / n) * stdtrit(spare, (1 + CONFIDENCE) / 2)
     if error is not None and n_trials > 1:
-        own = error.reset_coords(drop=True).mean(dim) * stdtrit(n_trials - 1, (1 + CONFIDENCE) / 2)
+        own = error.variable.mean(dim) * stdtrit(n_trials - 1, (1 + CONFIDENCE) / 2)
         half = half.where(values.variable.count(dim) > 1, own)
     return _summary(values, mean, mean - half, mean + half)
 
@@ -58,24 +58,29 @@ def has_several_probes(values: xr.DataArray) -> bool:
     return probe is not None and np.unique(probe).size >= _FEWEST_PROBES
 
 
-def _median(values: xr.DataArray, dim: str) -> xr.DataArray:
+def _median(values: xr.Variable, dim: str) -> xr.Variable:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where none has a value
         return values.median(dim)
 
 
-def _independent(values: xr.DataArray, centre: Callable[[xr.DataArray, str], xr.DataArray]) -> xr.DataArray:
+def _independent(values: xr.DataArray, centre: Callable[[xr.Variable, str], xr.Variable]) -> xr.Variable:
     """A probe's contacts are alike, so with three or more probes each counts once."""
     dim, probe = str(channel_dim(values)), channel_label(values, "probe")
-    samples = values.reset_coords(drop=True).astype(float)
+    samples = values.variable.astype(float)
     if probe is None or not has_several_probes(values):
         return samples
-    return xr.concat([centre(samples.isel({dim: probe == each}), dim) for each in np.unique(probe)], dim)
+    centres = [centre(samples.isel({dim: probe == each}), dim) for each in np.unique(probe)]
+    return xr.Variable.concat(centres, dim)
 
 
-def _summary(values: xr.DataArray, *centre_and_ends: xr.DataArray) -> xr.DataArray:
-    count = values.count(channel_dim(values)).reset_coords(drop=True)
-    summary = xr.concat([*centre_and_ends, count], "statistic").drop_attrs(deep=False)
-    return summary.assign_coords(statistic=np.array(STATISTICS, object))
+def _summary(values: xr.DataArray, *centre_and_ends: xr.Variable) -> xr.DataArray:
+    """Labels are put on only here, since aligning them would take far longer than the statistics."""
+    count = values.variable.count(channel_dim(values))
+    rows = np.stack([each.transpose(*count.dims).values for each in (*centre_and_ends, count)])
+    labels = {dim: values.coords.variables[dim] for dim in count.dims if dim in values.coords}
+    return xr.DataArray(
+        rows, labels | {"statistic": np.array(STATISTICS, object)}, ("statistic", *count.dims)
+    )
 
 
 @dataclass
@@ -95,7 +100,7 @@ class Findings:
         about = {"long_name": long_name, "units": self.units if units is None else units, **attrs}
         about |= {key: values.attrs[key] for key in ("nan_reason",) if key in values.attrs}
         about |= {"is_response": "yes"} if units is None else {}
-        spare = [key for key, label in values.coords.items() if key not in values.dims or key in BOOKKEEPING]
+        spare = [key for key in values.coords if key not in values.dims or key in BOOKKEEPING]
         self.variables[f"{self.signal}_{name}"] = (
             values.drop_vars(spare).drop_attrs(deep=False).assign_attrs(about)
         )

@@ -181,12 +181,14 @@ def _survey(
 
 def _without_spare_labels(signal: xr.DataArray) -> xr.DataArray:
     """A unit's other labels, such as a true `bandwidth_deg`, could have the name of a measure."""
-    labels = [str(name) for name, label in signal.coords.items() if label.dims == (channel_dim(signal),)]
+    labels = [
+        str(name) for name, label in signal.coords.variables.items() if label.dims == (channel_dim(signal),)
+    ]
     kept = ("unit", "site", "layer", "probe")
     spare = [
         name for name in labels if name.removeprefix("site_") not in kept and rank_as("depth", name) is None
     ]
-    scalars = [name for name, label in signal.coords.items() if not label.ndim]
+    scalars = [name for name, label in signal.coords.variables.items() if not label.ndim]
     return signal.drop_vars(spare + [name for name in scalars if name not in ("step_ms", *BOOKKEEPING)])
 
 

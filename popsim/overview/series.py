@@ -78,7 +78,7 @@ def best_series(
     best = np.nansum(np.where(places[..., None] >= 0, values[places], np.nan), axis=1).argmax(axis=0)
     picks = xr.Variable(("condition", dim), places[best].T)
     coords = {key: ("condition", mean[key].values[places.max(axis=0)], mean[key].attrs) for key in keys}
-    coords |= {str(name): label.variable for name, label in mean.coords.items() if label.dims == (dim,)}
+    coords |= {str(name): label for name, label in mean.coords.variables.items() if label.dims == (dim,)}
 
     def picked(data: xr.DataArray) -> xr.DataArray:
         own = data.variable.isel({"condition": picks, dim: xr.Variable(dim, np.arange(len(best)))})

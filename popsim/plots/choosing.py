@@ -110,11 +110,12 @@ def chosen_conditions(signal: xr.DataArray, condition: Conditions) -> NDArray[np
 def varied_labels(data: xr.DataArray | xr.Dataset) -> list[str]:
     """The labels that tell conditions apart, leaving out any that only repeat another."""
     names: list[str] = []
-    candidates = [str(name) for name, label in data.coords.items() if label.dims == ("condition",)]
+    labels = data.coords.variables
+    candidates = [str(name) for name, label in labels.items() if label.dims == ("condition",)]
     if "contrast_left" in candidates and "contrast" not in candidates and "eye" in candidates:
         candidates.remove("eye")
     for name in sorted(candidates, key=len):
-        repeats = any(data[name].variable.equals(data[other].variable) for other in names)
+        repeats = any(labels[name].equals(labels[other]) for other in names)
         if (
             name not in ("condition", "n_trials", "blank")
             and data[name].to_series().nunique(dropna=False) > 1

@@ -63,6 +63,7 @@ def plot_fits(
         axes = figure.add_subplot(n_rows, n_columns, panel * per_unit + 1)
         place = dict(zip(fits["sse"].dims, np.unravel_index(unit, responses.shape), strict=True))
         one = fits.isel(place)
+        bare = one.reset_coords(drop=True)  # each step of a prediction would compare all of a unit's labels
         left, right = contrasts[unit]
         strength = np.maximum(left, right)
         smallest = strength[strength > 0].min(initial=0.1)
@@ -81,7 +82,7 @@ def plot_fits(
                 levels, colormaps["viridis"](np.linspace(0, 0.9, levels.size)), strict=True
             ):
                 _points(axes, responses, unit, left, used[unit] & (right == level), colour)
-                curve = predict(one, sweep, level, model=model)
+                curve = predict(bare, sweep, level, model=model)
                 axes.plot(sweep, curve, color=colour, label=f"{level:.3g}")
         elif "gain" in one and model is None:
             _points(
@@ -94,7 +95,7 @@ def plot_fits(
             )
             axes.plot(
                 sweep,
-                predict(one, sweep),
+                predict(bare, sweep),
                 color=VERMILION,
                 label="both eyes" if responses.two_eyes else "with gain",
             )
@@ -107,10 +108,10 @@ def plot_fits(
                     used[unit] & ((left if eye == "right" else right) == 0),
                     BLUE,
                 )
-            axes.plot(sweep, predict(one.assign(gain=1.0), sweep), color=BLUE, label="reference")
+            axes.plot(sweep, predict(bare.assign(gain=1.0), sweep), color=BLUE, label="reference")
         else:
             _points(axes, responses, unit, strength, used[unit], BLACK)
-            axes.plot(sweep, predict(one, sweep, model=model), color=BLUE)
+            axes.plot(sweep, predict(bare, sweep, model=model), color=BLUE)
         if keep is None:
             contrast_axis(axes, smallest, top)
         _dress(axes, one, list(place))

@@ -108,7 +108,7 @@ def _signal(signal: Signal) -> Iterator[str]:
         yield html.tag("h3", "Gaussian fits") + _gaussians(signal, texts)
     own = (
         str(name).removeprefix(f"{signal.name}_")
-        for name, each in signal.analysis.items()
+        for name, each in signal.analysis.variables.items()
         if each.attrs.get("kind") == "measure" and str(name).startswith(signal.name)
     )
     if measures := list(own):

@@ -61,7 +61,7 @@ def _over_channels(signal: xr.DataArray) -> xr.DataArray:
         total[place] = total[place] + own.sum(dims)
         count[place] = count[place] + own.count(dims)
     labels = {
-        name: label.variable for name, label in signal.coords.items() if not set(label.dims) & set(dims)
+        name: label for name, label in signal.coords.variables.items() if not set(label.dims) & set(dims)
     }
     return xr.DataArray(total / count.where(count > 0), labels, name=signal.name, attrs=signal.attrs)
 

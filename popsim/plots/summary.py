@@ -100,7 +100,9 @@ def _traces(result: xr.Dataset) -> xr.DataArray:
         return _centre(signal).expand_dims(trace=["centre"])
     if (dim := channel_dim(signal)) is None:
         raise InputError(f"result: {name} has no unit or site dimension; select with a list, as [0]")
-    if any(label.ndim > 1 for key, label in signal.coords.items() if key in ("layer", "site_layer")):
+    if any(
+        label.ndim > 1 for key, label in signal.coords.variables.items() if key in ("layer", "site_layer")
+    ):
         raise InputError("result: has an extra dimension; choose one value, as result.isel(run=0)")
     layer = channel_label(signal, "layer")
     layer = np.full(signal.sizes[dim], "mean") if layer is None else layer.astype(str)
