@@ -1,5 +1,7 @@
 """Means over members, with bootstrap intervals."""
 
+from copy import deepcopy
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -10,6 +12,9 @@ from popsim.comparison.measures import MEASURES, resolutions
 
 CONFIDENCE = 0.95
 _RESAMPLES = 2000
+
+# For a number of groups: how often each is drawn, and the generator as that leaves it.
+_Draws = dict[int, tuple[NDArray, np.random.Generator]]
 
 
 def mean_of(values: NDArray) -> NDArray:
@@ -23,17 +28,26 @@ def sd_of(values: NDArray) -> NDArray:
     return np.sqrt(mean_of((values - mean_of(values)[..., None]) ** 2))
 
 
-def resampled_means(values: NDArray, groups: NDArray, rng: np.random.Generator) -> NDArray:
+def resampled_means(
+    values: NDArray, groups: NDArray, rng: np.random.Generator, known: _Draws | None = None
+) -> NDArray:
     """Bootstrap means (measure, resample) of `values` (measure, member), drawing whole groups.
 
     A plain bootstrap of a few groups, such as eight probes, is too narrow. Scaling each deviation by a draw
     of the uncertainty in its size widens it as Student's t does. Fewer than two groups give NaN.
+    Calls whose `rng` starts alike can share `known`, since drawing takes most of the time.
     """
     belongs = groups[:, None] == np.unique(groups)
     sums, counts = np.nan_to_num(values) @ belongs, np.isfinite(values).astype(float) @ belongs
     if (n_groups := belongs.shape[1]) < 2:
         return np.full((len(values), _RESAMPLES), np.nan)
-    draws = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), _RESAMPLES).T.astype(float)
+    known = {} if known is None else known
+    if n_groups not in known:
+        known[n_groups] = (
+            rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), _RESAMPLES).T.astype(float),
+            rng,
+        )
+    draws, rng = known[n_groups][0], deepcopy(known[n_groups][1])
     mean, n_used = mean_of(values)[:, None], (counts > 0).sum(axis=1, keepdims=True)
     widening = np.sqrt(n_used / rng.chisquare(np.maximum(n_used - 1, 1), (len(values), _RESAMPLES)))
     with np.errstate(invalid="ignore"):
@@ -63,13 +77,15 @@ def summarize(values: xr.DataArray, seed: int) -> xr.Dataset:
     bounds, gap_bounds, pooling_bounds = np.full((3, 2, *shape), np.nan)
     pooling_gaps = np.full(shape, np.nan)
     for column, layer in enumerate(LAYER_GROUPS):
-        resamples = {}
+        resamples, known = {}, dict[str, _Draws]()
         for row, level in enumerate(levels):
             own = values.isel(member=(values["member_level"].values == level) & in_layer(values, layer))
             # A model, or the potential, has the members of another level, so the two are resampled alike.
             members = "unit" if level == "potential" else level.removeprefix("model_")
             rng = stream(seed, "bootstrap", members, layer)
-            resamples[level] = resampled_means(own.values, own["member_group"].values, rng)
+            resamples[level] = resampled_means(
+                own.values, own["member_group"].values, rng, known.setdefault(members, {})
+            )
             means[:, row, column], counts[:, row, column] = mean_of(own.values), own.count("member")
             bounds[..., row, column] = limits(resamples[level])
             # The typical cell is no sample, so only the units' mean is uncertain.
