@@ -9,6 +9,8 @@ import pytest
 
 import popsim
 
+pytestmark = pytest.mark.usefixtures("without_layout")
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

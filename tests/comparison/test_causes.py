@@ -8,6 +8,8 @@ from scipy.optimize import curve_fit
 import popsim
 from popsim.comparison.causes import share_left
 
+pytestmark = pytest.mark.usefixtures("without_layout")
+
 CONTRASTS = np.array([0, 0.05, 0.15, 0.4, 0.9])
 EACH_EYE = [{"kind": "grating", f"contrast_{eye}": 0.5, "duration_ms": 60} for eye in ("left", "right")]
 LINEAR = ["monocular", "adaptation", "normalization", "feedforward"]

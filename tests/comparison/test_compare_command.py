@@ -75,7 +75,9 @@ def test_the_command_writes_the_data_and_one_offline_page(tmp_path, capsys):
     assert (again.estimate.fillna(0).values == found.estimate.fillna(0).values).all()
 
 
-def test_the_built_in_comparison_has_every_measure_and_reports_from_its_file(tmp_path, monkeypatch):
+def test_the_built_in_comparison_has_every_measure_and_reports_from_its_file(
+    tmp_path, monkeypatch, without_layout
+):
     monkeypatch.chdir(tmp_path)
     options = "--set population.n_units=800 --set record.n_probes=2 --no-ablations --no-pooling --no-power"
     assert main(["compare", *options.split()]) == 0

@@ -59,7 +59,7 @@ def test_every_picture_can_be_compared_and_repeated(shown, compound):
     np.testing.assert_allclose(power.truth.sel(measure="c50"), c50.sel(level="unit", layer=power.layer))
 
 
-def test_frequency_tuning_of_linear_cells_has_its_closed_form_at_every_level(tmp_path):
+def test_frequency_tuning_of_linear_cells_has_its_closed_form_at_every_level(tmp_path, without_layout):
     stimulus = GRATING | {"spatial_frequency_cpd": 2 ** np.arange(-0.5, 2.1, 0.125), "drift_hz": 4}
     population = LINEAR | {"parameters": CELL | {"exponent": 1}}
     found = quickly(stimulus, population)

@@ -13,6 +13,8 @@ from popsim.cli import main
 from popsim.comparison import measures
 from popsim.plots import plot_comparison, save_report
 
+pytestmark = pytest.mark.usefixtures("without_layout")
+
 # Linear cells with a left-eye bias of 0.4 or -0.4, at random: a pool keeps the mean and loses the spread.
 SPEC = """
 [population]

@@ -45,7 +45,7 @@ def assert_same_runs(folder, other):
         xr.testing.assert_identical(xr.load_dataset(path), xr.load_dataset(Path(other, path.name)))
 
 
-def test_a_cluster_gives_the_same_numbers_with_one_thread_a_run(spec, client, monkeypatch):
+def test_a_cluster_gives_the_same_numbers_with_one_thread_a_run(spec, client, monkeypatch, two_threads):
     def watch_threads():
         from popsim.simulation import run as simulation
 

@@ -136,7 +136,7 @@ def test_bad_input_is_named(result, edit, arguments, message):
 
 
 @pytest.mark.parametrize("signals", [SPEC["record"]["signals"], ["spike_count"], ["lfp_trials"], ["csd"]])
-def test_the_summary_draws_every_signal(signals, tmp_path):
+def test_the_summary_draws_every_signal(signals, tmp_path, without_layout):
     figure = plot_summary(run(record__signals=signals))
     assert len(figure.subfigs) == 2 + ("vsdi_trials" in signals)
     assert save_figure(figure, tmp_path / "summary.png").stat().st_size > 10_000

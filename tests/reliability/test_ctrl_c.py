@@ -14,7 +14,10 @@ from popsim.fitting import fit, kernels
 from popsim.simulation.spec_files import with_changes
 from tests.reliability.commands import ROWS, SPEC, start_python, write_rows
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+pytestmark = [
+    pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"),
+    pytest.mark.usefixtures("two_threads"),
+]
 
 # The command line, with one function that says when it is reached.
 COMMAND = """

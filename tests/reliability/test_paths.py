@@ -28,7 +28,7 @@ def home(tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("~"))
 
 
-def test_python_reads_and_writes_at_home(home):
+def test_python_reads_and_writes_at_home(home, without_layout):
     result = popsim.simulate_spec("~/spec.json")
     written = [
         popsim.save(result, "~/new/result.nc"),
