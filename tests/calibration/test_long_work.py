@@ -2,6 +2,8 @@
 
 import time
 import tomllib
+from collections import defaultdict
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -32,18 +34,34 @@ def recorded():
 
 
 @pytest.fixture(scope="module")
-def found(recorded):
-    return popsim.calibrate(recorded, free=FREE, **QUICK)
+def measure_once():
+    """Stands in for `Session.measure`, so that the searches here share the simulations that they repeat."""
+    known, measure = {}, Session.measure
+
+    def remembering(self, space, task):
+        if (key := (self.description, repr(space), task)) not in known:
+            known[key] = measure(self, space, task)
+        return known[key].copy()
+
+    return remembering
+
+
+@pytest.fixture(scope="module")
+def found(recorded, measure_once):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Session, "measure", measure_once)
+        patch.setenv("POPSIM_THREADS", "1")
+        return popsim.calibrate(recorded, free=FREE, **QUICK)
 
 
 @pytest.fixture
-def measured(monkeypatch):
-    tasks, measure = [], Session.measure
-    monkeypatch.setattr(Session, "measure", lambda *given: tasks.append(given[-1]) or measure(*given))
+def measured(monkeypatch, measure_once):
+    tasks = []
+    monkeypatch.setattr(Session, "measure", lambda *given: tasks.append(given[-1]) or measure_once(*given))
     return tasks
 
 
-def test_a_killed_command_resumes_and_gives_the_same_numbers(recorded, found, measured):
+def test_a_killed_command_resumes_and_gives_the_same_numbers(recorded, found, measured, two_threads):
     popsim.save(recorded, "session.nc")
     journal = Path("fit.search")
     with start_python("-m", "popsim", *COMMAND) as process:
@@ -65,7 +83,14 @@ def test_a_killed_command_resumes_and_gives_the_same_numbers(recorded, found, me
     )
 
 
-def test_a_cluster_gives_the_same_numbers(recorded, found):
+def test_a_cluster_gives_the_same_numbers(recorded, found, measure_once, monkeypatch):
+    """Every task goes to a worker, which simulates the first five of each fidelity afresh."""
+    measure, counts = Session.measure, defaultdict(count)
+
+    def some_afresh(self, space, task):
+        return (measure if next(counts[task.fidelity]) < 5 else measure_once)(self, space, task)
+
+    monkeypatch.setattr(Session, "measure", some_afresh)
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -74,15 +99,14 @@ def test_a_cluster_gives_the_same_numbers(recorded, found):
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         xr.testing.assert_identical(popsim.calibrate(recorded, free=FREE, scheduler=cluster, **QUICK), found)
+    assert set(counts) == {"coarse", "careful", "sparse", "full"}
 
 
-def test_a_parameter_set_that_runs_away_costs_one_evaluation(recorded, found, monkeypatch):
-    measure = Session.measure
-
+def test_a_parameter_set_that_runs_away_costs_one_evaluation(recorded, found, measure_once, monkeypatch):
     def unstable(self, space, task):
         if space.values(np.array(task.point))[0] > 1.2:
             raise popsim.DivergenceError("ran away")
-        return measure(self, space, task)
+        return measure_once(self, space, task)
 
     monkeypatch.setattr(Session, "measure", unstable)
     again = popsim.calibrate(recorded, free=FREE, **QUICK)

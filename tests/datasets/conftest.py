@@ -1,15 +1,29 @@
+import shutil
+
 import pytest
+
+import popsim
+from tests.datasets.specs import small_spec
 
 
 @pytest.fixture
 def spec():
-    """Four small, noisy runs."""
-    return {
-        "population": {"n_units": 300, "size_mm": 2},
-        "stimulus": {"kind": "grating", "duration_ms": 60, "contrast": [0, 0.2, 0.8]},
-        "record": {"signals": ["spike_count"], "max_units": 12, "n_trials": 6, "end_ms": 100, "step_ms": 20},
-        "sweep": {"seed": [1, 2], "stimulus.diameter_deg": [0.5, 1.5]},
-    }
+    return small_spec()
+
+
+@pytest.fixture(scope="session")
+def generated_once(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("generated") / "runs"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("POPSIM_THREADS", "2")  # since a rerun on one thread is compared with it
+        popsim.generate(small_spec(), folder)
+    return folder
+
+
+@pytest.fixture
+def generated(generated_once, tmp_path):
+    """The test's own copy, in "runs", of what `generate` makes of the unchanged `spec`."""
+    shutil.copytree(generated_once, tmp_path / "runs")
 
 
 @pytest.fixture(autouse=True)

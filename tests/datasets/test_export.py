@@ -20,8 +20,7 @@ def simulated(spec, **record):
     )
 
 
-def test_the_table_holds_each_trials_rate_and_fits_as_the_arrays_do(spec):
-    popsim.generate(spec, "runs")
+def test_the_table_holds_each_trials_rate_and_fits_as_the_arrays_do(generated):
     assert main(["export", "runs", "--out", "trials.csv", "--window-ms", "20", "80", "--truth"]) == 0
     table, file = pd.read_csv("trials.csv"), popsim.load("runs/run-0003.nc")
     assert len(table) == 4 * 12 * 3 * 6 and table.unit.nunique() == 4 * 12
@@ -40,14 +39,14 @@ def test_the_table_holds_each_trials_rate_and_fits_as_the_arrays_do(spec):
     np.testing.assert_allclose(pd.read_csv("fits.csv").sse, direct.sse.values.ravel(), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("means", [False, True])
-def test_an_opened_dataset_gives_the_folders_table_without_its_padding(spec, means):
+def test_an_opened_dataset_gives_the_folders_table_without_its_padding(spec):
     spec["sweep"] = {"record.max_units": [3, 5], "record.n_trials": [2, 4], "record.step_ms": [25]}
     popsim.generate(spec, "runs")
-    folder = pd.read_csv(*popsim.export("runs", "folder.csv", means=means))
-    opened = pd.read_csv(*popsim.export(popsim.open_runs("runs"), "opened.csv", means=means))
-    pd.testing.assert_frame_equal(opened, folder, check_like=True)
-    assert (folder.n_trials.sum() if means else len(folder)) == 3 * (3 + 5) * (2 + 4)
+    for means in False, True:
+        folder = pd.read_csv(*popsim.export("runs", "folder.csv", means=means))
+        opened = pd.read_csv(*popsim.export(popsim.open_runs("runs"), "opened.csv", means=means))
+        pd.testing.assert_frame_equal(opened, folder, check_like=True)
+        assert (folder.n_trials.sum() if means else len(folder)) == 3 * (3 + 5) * (2 + 4)
 
 
 @pytest.mark.parametrize("name", ["sites.tsv", "sites.xlsx"])

@@ -101,8 +101,7 @@ def test_a_bad_run_is_refused_before_anything_is_written(spec, sweep, message):
     assert not Path("runs").exists()
 
 
-def test_a_rerun_makes_only_what_is_missing_or_cut_short(spec):
-    popsim.generate(spec, "runs")
+def test_a_rerun_makes_only_what_is_missing_or_cut_short(spec, generated):
     whole, before = popsim.open_runs("runs").load(), stamps("runs")
     Path("runs/run-0001.nc").unlink()
     Path("runs/run-0002.nc").write_bytes(Path("runs/run-0002.nc").read_bytes()[:-500])
@@ -115,8 +114,7 @@ def test_a_rerun_makes_only_what_is_missing_or_cut_short(spec):
     xr.testing.assert_identical(popsim.open_runs("runs").load(), whole)
 
 
-def test_a_folder_is_refused_to_any_other_spec(spec, monkeypatch):
-    popsim.generate(spec, "runs")
+def test_a_folder_is_refused_to_any_other_spec(spec, generated, monkeypatch):
     Path("runs/run-0000.nc").unlink()
     before = stamps("runs")
 

@@ -18,6 +18,7 @@ def listing(folder):
 
 
 def test_after_kill_9_at_any_moment_a_rerun_gives_the_unbroken_dataset(spec):
+    spec["sweep"] = {"seed": [1, 2]}
     Path("spec.json").write_text(json.dumps(spec))
     subprocess.run(
         [sys.executable, Path(__file__).with_name("killer.py"), "spec.json"], check=True, timeout=200

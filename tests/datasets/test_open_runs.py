@@ -9,6 +9,7 @@ import xarray as xr
 import popsim
 from popsim.datasets import opening, stacked
 from popsim.fitting import fit
+from tests.datasets.specs import small_spec
 
 
 @pytest.fixture(params=["dask", "plain"])
@@ -20,8 +21,9 @@ def with_dask(request, monkeypatch):
     return request.param == "dask"
 
 
-def test_runs_with_different_units_are_stacked_without_gaps_and_read_on_demand(spec, with_dask, monkeypatch):
-    popsim.generate(spec, "runs")
+def test_runs_with_different_units_are_stacked_without_gaps_and_read_on_demand(
+    generated, with_dask, monkeypatch
+):
     reads, raw_file = [], stacked.raw_file
     monkeypatch.setattr(stacked, "raw_file", lambda path: reads.append(path.name) or raw_file(path))
     runs = popsim.open_runs("runs")
@@ -39,7 +41,9 @@ def test_runs_with_different_units_are_stacked_without_gaps_and_read_on_demand(s
     xr.testing.assert_identical(popsim.load(popsim.save(runs, "all.nc")), runs.load())
 
 
-def test_runs_of_every_shape_are_all_there_and_the_rest_is_nan(spec, with_dask):
+@pytest.fixture(scope="module")
+def of_every_shape(tmp_path_factory):
+    spec, folder = small_spec(), tmp_path_factory.mktemp("shapes") / "runs"
     probes = {"signals": ["spike_times", "mua", "vsdi_trials"], "n_probes": 1, "pixel_mm": 0.5}
     spec["sweep"] = {
         "record": [
@@ -49,11 +53,15 @@ def test_runs_of_every_shape_are_all_there_and_the_rest_is_nan(spec, with_dask):
         ],
         "stimulus": [spec["stimulus"], {"kind": "gabor", "sigma_deg": [0.2, 0.4]}],
     }
-    popsim.generate(spec, "runs")
-    runs = popsim.open_runs("runs")
+    popsim.generate(spec, folder)
+    return folder
+
+
+def test_runs_of_every_shape_are_all_there_and_the_rest_is_nan(of_every_shape, with_dask):
+    runs = popsim.open_runs(of_every_shape)
     assert list(runs.time) == [-30, 0, 10, 20, 30, 40, 60, 80] and list(runs.step_ms[::2]) == [20, 30, 10]
     for run in range(6):
-        file = xr.load_dataset(f"runs/run-000{run}.nc")
+        file = xr.load_dataset(of_every_shape / f"run-000{run}.nc")
         part = runs.sel(run=run).rename(spike_unit_number="spike_unit")
         measured = {dim: file[dim].values for dim in ("time", "x", "y") if dim in file.dims}
         own = part.sel(measured).isel({dim: slice(n) for dim, n in file.sizes.items() if dim not in measured})
@@ -65,7 +73,7 @@ def test_runs_of_every_shape_are_all_there_and_the_rest_is_nan(spec, with_dask):
             assert part[name].count() == (file[name].size if name in file else 0)
     picks = {"run": [4, 0, 4], "unit": [6, 1], "time": slice(None, None, -2), "trial": 1}
     xr.testing.assert_identical(
-        popsim.open_runs("runs").spike_count.isel(picks), runs.spike_count.load()[picks]
+        popsim.open_runs(of_every_shape).spike_count.isel(picks), runs.spike_count.load()[picks]
     )
 
 

@@ -82,6 +82,11 @@ def assert_survives(dataset, path):
     return loaded
 
 
+@pytest.fixture(scope="module")
+def reloaded(result, tmp_path_factory):
+    return assert_survives(result, tmp_path_factory.mktemp("reloaded") / "data.nc")
+
+
 def pick(rng, items):
     return list(items)[rng.integers(len(items))]
 
@@ -134,9 +139,9 @@ STEPS = [
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(40))
-def test_any_chain_of_edits_survives(result, seed, tmp_path):
+def test_any_chain_of_edits_survives(reloaded, seed, tmp_path):
     rng, n_done = np.random.default_rng(seed), 0
-    data = assert_survives(result, tmp_path / "data.nc")
+    data = reloaded.copy(deep=True)
     while n_done < 4:
         try:
             data = pick(rng, STEPS)(data, rng)

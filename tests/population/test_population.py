@@ -87,15 +87,15 @@ def test_choices_in_one_group_are_drawn_by_row():
     assert float((population.exponent == 2).mean()) == pytest.approx(0.75, abs=0.03)
 
 
-@pytest.mark.parametrize("change", [{"dominance_bias": 0.6}, {"eye_gain_right": 0.3}])
-def test_deprivation_and_amblyopia_weaken_one_eye(change):
+def test_deprivation_and_amblyopia_weaken_one_eye():
     def right_over_left(parameters):
         rate = popsim.simulate(make_population(n_units=40_000, parameters=parameters), GRATING).rate
         blank, right, left, _ = rate.mean(["unit", "time"]).values
         return (right - blank) / (left - blank)
 
     assert right_over_left({}) == pytest.approx(1, abs=0.1)
-    assert right_over_left(change) < 0.7
+    assert right_over_left({"dominance_bias": 0.6}) < 0.7
+    assert right_over_left({"eye_gain_right": 0.3}) < 0.7
 
 
 def test_an_edited_and_saved_population_simulates_again(tmp_path):

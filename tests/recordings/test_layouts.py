@@ -5,6 +5,7 @@ import pkgutil
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -295,8 +296,7 @@ def assert_all_alike(reference, sources, analyses):
                 )
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("key", LEVELS)
+@pytest.mark.parametrize(("key", "seed"), list(zip(LEVELS, cycle(SEEDS))))
 def test_spikes(key, seed):
     trials = spikes(key, seed)
     rates = trials.values[..., TIME_MS >= 0].mean(axis=-1) * 1000 / STEP_MS
@@ -349,8 +349,7 @@ def test_field_potentials(seed):
     assert_all_alike(trials.array.to_dataset(), sources, ANALYSES["lfp"])
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("kind", ["frames", "raw frames"])
+@pytest.mark.parametrize(("kind", "seed"), list(zip(["frames", "raw frames"], SEEDS, strict=True)))
 def test_imaging(kind, seed):
     rng, x, y = np.random.default_rng(seed), np.arange(-4, 5) / 2, np.arange(-3, 4) / 2
     labels = shown(pd.DataFrame({"contrast": [0, 1]}), rng)

@@ -1,7 +1,9 @@
 """A kernel runs whatever has befallen its cache, and Ctrl-C is heard while it loads."""
 
+import json
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -25,11 +27,19 @@ REPORT = "from kernels import *; print(triple(14), double(2.5), bool(triple.stat
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000)); "
 
 
-def run(script):
-    process = start_python("-B", "-c", script, env=os.environ | {"NUMBA_CACHE_DIR": "cache"})
-    said, errors = process.communicate(timeout=120)
-    assert process.returncode == 0, errors
-    return said.strip(), errors.splitlines()
+@pytest.fixture(scope="module")
+def run():
+    """Runs a script in a process of its own, in the test's folder."""
+    forker, environment = Path(__file__).with_name("forker.py"), os.environ | {"NUMBA_CACHE_DIR": "cache"}
+    with start_python("-B", forker, env=environment, stdin=subprocess.PIPE, stderr=None) as process:
+
+        def run(script):
+            print(json.dumps([str(Path.cwd()), script]), file=process.stdin, flush=True)
+            status, said, errors = json.loads(process.stdout.readline())
+            assert status == 0, errors
+            return said.strip(), errors.splitlines()
+
+        yield run
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +57,7 @@ def zeroed_code(contents):
     ("pattern", "damage"),
     [("*.nbi", lambda _: b""), ("*.nbc", lambda contents: contents[:100]), ("*.nbc", zeroed_code)],
 )
-def test_a_damaged_cache_is_mentioned_once_and_mended(pattern, damage):
+def test_a_damaged_cache_is_mentioned_once_and_mended(run, pattern, damage):
     assert run(REPORT) == ("42 5.0 False", [])
     for path in Path("cache").rglob(pattern):
         path.write_bytes(damage(path.read_bytes()))
@@ -56,7 +66,7 @@ def test_a_damaged_cache_is_mentioned_once_and_mended(pattern, damage):
     assert run(REPORT) == ("42 5.0 True", [])
 
 
-def test_a_full_disk_is_mentioned_once_and_never_brings_back_older_code():
+def test_a_full_disk_is_mentioned_once_and_never_brings_back_older_code(run):
     Path("kernels.py").write_text(KERNELS.replace("2 * x", "x * x * x"))
     run(REPORT)
     Path("kernels.py").write_text(KERNELS)
@@ -65,7 +75,7 @@ def test_a_full_disk_is_mentioned_once_and_never_brings_back_older_code():
     assert run(REPORT)[0] == "42 5.0 False"
 
 
-def test_ctrl_c_is_heard_even_if_the_compiler_would_swallow_it():
+def test_ctrl_c_is_heard_even_if_the_compiler_would_swallow_it(run):
     script = f"""
 import signal, threading
 from numba.core import event

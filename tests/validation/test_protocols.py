@@ -4,6 +4,7 @@ Expected values come from `popsim.simulate`, NumPy and SciPy, or from responses 
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,7 +22,8 @@ from popsim.validation.protocol import Subject
 CONTRASTS = np.array([0, 0.055, 0.11, 0.225, 0.45, 0.9])
 PHASES_MS = [(45, 100), (105, 200)]
 TIME_MS = np.arange(0, 250, 5)
-MACAQUE = Subject(PopulationSpec(preset="macaque"), seed=1, n_animals=1)
+# Two ways of measuring one sheet must agree at any density, so these have a tenth of the usual units.
+MACAQUE = Subject(PopulationSpec(preset="macaque"), seed=1, sampling=0.1, n_animals=1)
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +31,7 @@ def measured():
     """The numbers that the report prints for a finding."""
     laboratory = Laboratory(MACAQUE)
 
-    def numbers(name):
+    def numbers(name, laboratory=laboratory):
         ((_, row),) = laboratory.measure(STUDIES["macaque"], [name])
         return [float(number) for number in re.findall(r"-?[\d.]+", row.value)]
 
@@ -107,7 +109,8 @@ def test_reverberation_reports_how_much_of_it_is_a_straight_line(measured, probe
 
 
 def test_size_tuning_is_of_the_peaks_after_a_flash_of_100_ms(measured):
-    cells = MACAQUE.animal(100_000, 14)
+    dense = Laboratory(replace(MACAQUE, sampling=1))  # a sparse sheet has no cell at the Gabors' centre
+    cells = dense.subject.animal(100_000, 14)
     x_deg = cells.x_mm / cells.magnification_x_mm_per_deg + cells.rf_offset_x_deg
     y_deg = cells.y_mm / cells.magnification_y_mm_per_deg + cells.rf_offset_y_deg
     centred = cells.unit[(np.hypot(x_deg, y_deg) < 0.1) & (abs(cells.preferred_orientation_deg - 90) < 20)]
@@ -117,17 +120,18 @@ def test_size_tuning_is_of_the_peaks_after_a_flash_of_100_ms(measured):
     result = popsim.simulate(cells, gabors, record)
 
     dye = result.vsdi.where(np.hypot(result.x, result.y) < 0.5).mean(["x", "y"]).max("time").values
-    assert_allclose(measured("vsdi-size"), dye[-1] / dye[2], atol=0.001)
+    assert_allclose(measured("vsdi-size", dense), dye[-1] / dye[2], atol=0.001)
 
     rates = (result.rate - result.baseline_hz).max("time").transpose("condition", "unit").values
     rates = rates[:, rates.max(axis=0) > 5]
     lost = [np.mean(1 - rates[-1] / rates.max(axis=0)), 1 - dye[-1] / dye.max()]
-    assert_allclose(measured("size-cell-population"), lost, atol=0.001)
+    assert_allclose(measured("size-cell-population", dense), lost, atol=0.001)
 
 
 def test_gain_slopes_run_from_a_contrast_of_5_percent():
-    cat = cat_findings.CatExperiment(Subject(PopulationSpec(preset="cat"), seed=1, sampling=0.1))
+    cat = cat_findings.CatExperiment(Subject(PopulationSpec(preset="cat"), seed=1, sampling=0.1, rough=True))
     contrasts = [0.05, 0.11, 0.23, 0.5]
+    assert cat.simple_cells.sizes["unit"]
     for site in ("monocular", "binocular"):
         gains = cat.simple_cells[f"{site}_gain"].sel(contrast=contrasts).transpose("contrast", "unit")
         slopes = np.polyfit(np.log(contrasts), np.log(gains.values), 1)[0]
