@@ -18,6 +18,7 @@ def assert_found(found, key, truth, start):
     assert abs(own["value"] - truth) < own["high"] - own["low"]
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_about_nine_times_in_ten():
     keys, held, errors = [GAIN, LATENCY, "parameters.transience"], [], []
     for seed in range(8):
@@ -88,6 +89,7 @@ def test_raw_imaging_frames():
     assert_found(found, LATENCY, 36, 20.2)
 
 
+@pytest.mark.slow
 def test_the_findings_are_a_target_too():
     """With 14 ms more latency, spikes begin outside the accepted range."""
     popsim.population.PopulationSpec(preset="macaque", parameters={"latency_ms": 34}).save("late.toml")

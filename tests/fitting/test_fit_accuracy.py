@@ -10,6 +10,8 @@ import pytest
 from benchmarks.scipy_reference import LEFT, LEVELS, RIGHT, best_sse, noisy_units
 from popsim.fitting import fit
 
+pytestmark = pytest.mark.slow
+
 DATA = Path(os.environ.get("POPSIM_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
 SYNTHETIC = {
     "naka-rushton": 40,

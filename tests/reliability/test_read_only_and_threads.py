@@ -1,15 +1,23 @@
-"""One process stands for both, since each needs every kernel compiled afresh, and that is slow."""
+"""One process stands for a first run and a read-only install, since each compiles every kernel."""
 
 import os
 import shutil
 from pathlib import Path
 
+import pytest
+
 import popsim
+from tests.reliability import at_once
 from tests.reliability.commands import start_python
 
 PACKAGE = Path(popsim.__file__).parent
 
 
+def test_threads_agree_within_this_process(two_threads):
+    at_once.compare()
+
+
+@pytest.mark.slow
 def test_threads_agree_on_a_first_run_from_a_read_only_install_without_a_home(tmp_path):
     # Files where the folders would go stop even a superuser, whom permissions do not.
     install = shutil.copytree(

@@ -58,12 +58,14 @@ def rows(folder, printed):
         return {row["id"]: row for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finding", HELD, ids=lambda finding: finding.id)
 def test_a_finding_holds(rows, finding):
     row = rows[finding.id]
     assert row["passed"] == "True", f"{row['value']}; accepted: {row['accept']}"
 
 
+@pytest.mark.slow
 def test_the_report_is_complete(rows, folder):
     assert list(rows["additivity"])[:6] == ["id", "value", "published", "accept", "passed", "calibrated"]
     subjects = [row["subject"] for row in rows.values()]
@@ -76,6 +78,7 @@ def score(rows, *subjects):
     return f"{sum(row['passed'] == 'True' for row in counted)} of {len(counted)}"
 
 
+@pytest.mark.slow
 def test_a_disputed_finding_is_shown_with_both_sources_but_not_counted(rows, printed):
     assert {name for name, row in rows.items() if row["counted"] == "False"} == DISPUTED
     assert {name for name, row in rows.items() if row["disputed"]} == DISPUTED
@@ -87,6 +90,7 @@ def test_a_disputed_finding_is_shown_with_both_sources_but_not_counted(rows, pri
     assert f"{score(rows, 'model', 'macaque', 'cat')} findings pass: {parts}" in printed
 
 
+@pytest.mark.slow
 def test_the_readme_gives_the_score_that_is_measured(rows):
     readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
     assert f"**{score(rows, 'model', 'macaque', 'cat')} findings pass**" in readme
@@ -98,6 +102,7 @@ def test_the_readme_gives_the_score_that_is_measured(rows):
     assert f"other sources, {score(others, 'macaque', 'cat')}." in readme
 
 
+@pytest.mark.slow
 def test_the_manual_gives_the_scores_and_verdicts_that_are_measured(rows):
     page = (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")
     scores = {subject: score(rows, subject) for subject in ("model", "macaque", "cat")}
@@ -112,6 +117,7 @@ def test_the_manual_gives_the_scores_and_verdicts_that_are_measured(rows):
         assert verdicts[name] == (met if row["passed"] == "True" else unmet), name
 
 
+@pytest.mark.slow
 def test_no_finding_is_called_a_prediction(printed):
     pages = [(ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/validation.md")]
     for text in (printed, popsim.validate.__doc__, *pages):
