@@ -14,7 +14,9 @@ from numba.core.serialize import dumps
 from popsim.errors import reason
 
 logger = logging.getLogger("popsim")
-_already_said = Lock()
+_already_said, _announced = Lock(), Lock()
+
+COMPILING = "popsim is compiling code for this processor, which takes some seconds. Later runs will reuse it."
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
@@ -51,12 +53,15 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            loaded = super().load_overload(signature, context)
         except Exception as error:  # unpickling damaged bytes can raise anything
             _say_once(f"a file of its cache in {self.cache_path} cannot be read ({reason(error)})")
             with suppress(OSError):
                 self.flush()  # so that the new code takes its place
             return None
+        if loaded is None and not _already_said.locked() and _announced.acquire(blocking=False):
+            logger.warning(COMPILING)
+        return loaded
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:

@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import (
-    AFFERENT,
     BLOCK_STEPS,
-    FILTERS,
-    N_LAYERS,
-    REFINEMENTS,
+    Afferent,
     Circuit,
     Cortex,
-    aligned_zeros,
+    Filters,
+    Refinements,
+    Wiring,
 )
 from popsim.engine.layout import Layout
 from popsim.engine.relays import make_relays
@@ -22,8 +21,7 @@ from popsim.stimuli.components import EYES
 
 _B0 = 0.2  # Heeger & Zemlianova (2020)
 _MOST_ADAPTATION_PER_STRIDE = 0.01  # of the way to its target
-_USUALLY_ALIKE = ("pool_weight", "potential_steps", "modulator_steps")
-
+_BY_SLOT = ("x", "y", "cos", "sin", "floor", "surround_weight")
 
 Coefficients = dict[str, NDArray | float]
 
@@ -44,11 +42,6 @@ class _Lag(NamedTuple):
 
     decay: NDArray  # after a step
     mean: NDArray  # on average during it
-
-
-def _brief(values: NDArray) -> NDArray:
-    """Time constants are usually the same for all units, and then one value saves many exponentials."""
-    return values[:1] if (values == values[0]).all() else values
 
 
 def input_gain(units: Units) -> float:
@@ -85,20 +78,20 @@ def direction_filter(units: Units, dt_ms: float) -> _Filter:
 
 def _filter(tau_ms: NDArray, factor: NDArray, dt_ms: float) -> _Filter:
     """The one that adds `factor` times the input's running mean, in the middle of a step."""
-    decay = np.exp(-dt_ms / _brief(tau_ms))
+    decay = np.exp(-dt_ms / tau_ms)
     rate = 1 - decay  # as rounded, so that a steady input's mean is that input
     direct = 1 + factor * rate / 2
     return _Filter(direct, decay, factor * rate * (1 - rate / 2) / direct)
 
 
 def _rising(units: Units, dt_ms: float) -> _Filter:
-    lag = _lag(_brief(units["tau_rise_ms"]).astype(float) * ("monocular" not in units.sheet.disable), dt_ms)
+    lag = _lag(units["tau_rise_ms"].astype(float) * ("monocular" not in units.sheet.disable), dt_ms)
     direct, decay = (1 - lag.mean).astype(np.float32), lag.decay.astype(np.float32)
     return _Filter(direct, decay, (1 - direct) * (1 - decay) / direct)
 
 
 def _fading(units: Units, dt_ms: float) -> _Filter:
-    return _filter(units["tau_transient_ms"], -_brief(_transience(units)), dt_ms)
+    return _filter(units["tau_transient_ms"], -_transience(units), dt_ms)
 
 
 def _transience(units: Units) -> NDArray:
@@ -106,13 +99,11 @@ def _transience(units: Units) -> NDArray:
 
 
 def afferent_weight(units: Units) -> NDArray:
-    return (
-        np.ones(len(units), np.float32) if "feedforward" in units.sheet.disable else units["afferent_weight"]
-    )
+    return np.ones(1, np.float32) if "feedforward" in units.sheet.disable else units["afferent_weight"]
 
 
-def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> Circuit:
-    """`directed` says whether any condition is seen through Gabor fields."""
+def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
+    units = units.abridged()
     parts = (
         _transience(units),
         units["tau_rise_ms"],
@@ -120,27 +111,20 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
         units["adaptation_tuning"],
         units["subunit_coherence"] < 1,
     )
-    refined = any(each.any() for each in parts)
-    filters, afferent, refinements = (
-        aligned_zeros(layout.n_packets, kind) for kind in (FILTERS, AFFERENT, REFINEMENTS)
-    )
 
-    def pack(packets: NDArray, coefficients: Coefficients) -> None:
-        for name, values in coefficients.items():
-            packets[name] = layout.packed(values)
+    def laid_out(coefficients: Coefficients) -> dict[str, NDArray]:
+        return {name: layout.coefficient(values) for name, values in coefficients.items()}
 
     lag = _lag(units["tau_interocular_ms"], dt_ms)
-    pack(filters, _filters(units, dt_ms) if directed or refined else {})
-    pack(afferent, _afferent(units, dt_ms, lag))
-    pack(refinements, _refinements(units, dt_ms) if refined else {})
-    for eye, other in (EYES, EYES[::-1]):
-        pack(afferent[eye], _eye(units, eye, other, dt_ms, lag))
+    left, right = (Wiring(**laid_out(_eye(units, *pair, dt_ms, lag))) for pair in (EYES, EYES[::-1]))
     # A spare lane's modulator follows a real unit's, so it cannot run away alone. It gets no input.
-    per_unit, feeds_forward = _cortex(units, layout, dt_ms), "feedforward" not in units.sheet.disable
-    weight = units["feedforward_weight"] * input_gain(units) * (units.layer > 0)
+    per_unit, weight = _cortex(units, layout, dt_ms), units["feedforward_weight"] * input_gain(units)
     cortex = Cortex(
-        **{name: layout.filled(values).ravel() for name, values in per_unit.items()},
-        feedforward_weight=layout.packed(weight).ravel(),
+        **{
+            name: (layout.filled if name in _BY_SLOT else layout.coefficient)(values)
+            for name, values in per_unit.items()
+        },
+        feedforward_weight=layout.packed(weight * ("feedforward" not in units.sheet.disable)),
     )
     relays = make_relays(
         units, layout, per_unit | {"afferent_weight": afferent_weight(units)}, dt_ms, input_gain(units)
@@ -148,29 +132,23 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float, directed: bool) -> 
     stride = _adaptation_stride(units, dt_ms)
     return Circuit(
         layout.cell_start,
-        filters,
-        afferent,
-        refinements,
+        Filters(**laid_out(_filters(units, dt_ms))),
+        Afferent(left, right, **laid_out(_afferent(units, dt_ms, lag))),
+        Refinements(**laid_out(_refinements(units, dt_ms))),
         cortex,
         relays,
-        refined=refined,
+        refined=any(each.any() for each in parts),
         saturates=bool(units["interocular_saturation"].any()),
         adaptation_stride=stride,
         size_stride=min(stride, 4 if dt_ms <= 1 else 1),
         adapts_binocularly=bool(units["binocular_adaptation"].any()),
         relayed=bool(relays.direct.min() < 1),
         surrounded=bool(per_unit["surround_weight"].any()),
-        alike=all(_same_within_layers(per_unit[name], units) for name in _USUALLY_ALIKE),
         feedback=units.shared["modulator_feedback"].astype(np.float32),
         leak=np.float32("normalization" in units.sheet.disable),
-        feeds_forward=feeds_forward,
+        feeds_forward="feedforward" not in units.sheet.disable,
+        layers_per_pass=layout.layers_per_pass,
     )
-
-
-def _same_within_layers(values: NDArray, units: Units) -> bool:
-    one_per_layer = np.zeros(N_LAYERS, values.dtype)
-    one_per_layer[units.layer] = values
-    return np.array_equal(values, one_per_layer.take(units.layer))
 
 
 def _filters(units: Units, dt_ms: float) -> Coefficients:
@@ -179,7 +157,7 @@ def _filters(units: Units, dt_ms: float) -> Coefficients:
         "rising_decay": rising.decay,
         "rising_share": rising.of_sum,
         "fading_decay": fading.decay,
-        "fading_share": -fading.of_sum,
+        "fading_share": fading.of_sum,
         "direction_decay": turning.decay,
         "cos": turning.of_sum.real,
         "sin": turning.of_sum.imag,
@@ -198,7 +176,7 @@ def _wiring(units: Units, eye: str, other: str) -> tuple[NDArray | float, NDArra
 
 
 def _lag(tau_ms: NDArray, dt_ms: float) -> _Lag:
-    steps = np.maximum(_brief(tau_ms) / dt_ms, 1e-9)
+    steps = np.maximum(tau_ms / dt_ms, 1e-9)
     closed = -np.expm1(-1 / steps)
     return _Lag(decay=1 - closed, mean=steps * closed)
 
@@ -210,11 +188,12 @@ def _eye(units: Units, eye: str, other: str, dt_ms: float, lag: _Lag) -> Coeffic
         "own_pool": own_pool,
         "other_now": other_pool * (1 - lag.mean),
         "other_lagging": other_pool * lag.mean * (1 - lag.decay),
+        "by_drive": _by_drive(units, eye, other, dt_ms) if units["adaptation_tuning"].any() else 0.0,
     }
 
 
 def _adaptation_rate(units: Units, dt_ms: float) -> NDArray:
-    rate = -np.expm1(-dt_ms / _brief(units["tau_monocular_adaptation_ms"]))
+    rate = -np.expm1(-dt_ms / units["tau_monocular_adaptation_ms"])
     return rate * (units["monocular_adaptation"] > 0) * ("adaptation" not in units.sheet.disable)
 
 
@@ -241,7 +220,7 @@ def _refinements(units: Units, dt_ms: float) -> Coefficients:
         "incoherent": 2 * units["complexity"] * (units["subunit_coherence"] - 1),
         "half_adaptation": units["monocular_adaptation"] / 2,
         "adaptation_tuning": units["adaptation_tuning"],
-    } | {f"{eye}_by_drive": _by_drive(units, eye, other, dt_ms) for eye, other in (EYES, EYES[::-1])}
+    }
 
 
 def _afferent(units: Units, dt_ms: float, lag: _Lag) -> Coefficients:
@@ -280,4 +259,5 @@ def _cortex(units: Units, layout: Layout, dt_ms: float) -> dict[str, NDArray]:
         "floor": (units["semisaturation"] * input_gain(units)) ** 2 * normalizes,
         "potential_steps": units["tau_potential_ms"] / dt_ms,
         "modulator_steps": units["tau_modulator_ms"] / dt_ms,
+        "modulator_rate": 1 / (units["tau_modulator_ms"] / dt_ms + 0.5),
     }

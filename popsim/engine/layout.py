@@ -9,11 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from popsim._core.limits import MAX_GRID_CELLS, MAX_POOL_WORK
 from popsim._core.schema import FieldError
-from popsim.engine.kernels.packets import N_LAYERS, aligned_zeros
+from popsim.engine.kernels.packets import N_LAYERS, SHARED_LENGTH, aligned_zeros, padded_length
 from popsim.engine.kernels.simd import LANES
 from popsim.population.dataset import Units
 
 POOL_REACH_SIGMAS = 4.0
+CACHED_SLOTS = 250_000  # whose cortex takes 12 MB, which a processor's cache may be trusted to hold
+_FEWEST_SLOTS_PER_CELL = 100  # for passes: with fewer, the fields that they keep would outweigh the units
+
+
+def goes_in_passes(n_slots: int, n_cells: int) -> bool:
+    """Whether the layers take a block of steps one after another, since together they overflow the cache."""
+    return n_slots > max(CACHED_SLOTS, _FEWEST_SLOTS_PER_CELL * n_cells**2)
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Layout:
     spacing_mm: float
     counts: NDArray  # (row, layer, column)
     cell_start: NDArray  # (row, layer, column + 1), in packets
+    layer: NDArray  # (unit,)
     cell: NDArray  # (unit,): row * n_cells + column
     slot: NDArray  # (unit,)
     unit: NDArray  # (packet, lane): the inverse of `slot`; spare lanes point one past the last unit
@@ -36,16 +44,44 @@ class Layout:
         """The first packet of each layer of each row, then the number of packets."""
         return np.append(self.cell_start[:, :, 0], self.n_packets)
 
+    @property
+    def layers_per_pass(self) -> int:
+        return 1 if goes_in_passes(self.unit.size, self.n_cells) else N_LAYERS
+
     def packed(self, values: ArrayLike) -> NDArray[np.float32]:
-        """One value per unit, as (packet, lane), with zeros in spare lanes."""
+        """One value per unit, by slot, with zeros in spare lanes."""
         padded = np.empty(len(self.slot) + 1, np.float32)
         padded[:-1], padded[-1] = values, 0
-        return padded.take(self.unit, out=aligned_zeros(self.unit.shape), mode="clip")
+        return self._by_slot(padded, self.unit)
 
-    def filled(self, values: NDArray) -> NDArray[np.float32]:
+    def filled(self, values: ArrayLike) -> NDArray[np.float32]:
         """Like `packed`, but spare lanes repeat their packet's first unit."""
-        values = values.astype(np.float32, copy=False)
-        return values.take(self._unit_or_first, out=aligned_zeros(self.unit.shape), mode="clip")
+        return self._by_slot(
+            np.broadcast_to(np.asarray(values, np.float32), len(self.slot)), self._unit_or_first
+        )
+
+    def coefficient(self, values: ArrayLike) -> NDArray[np.float32]:
+        """Like `filled`, or just one vector for each layer if that is enough."""
+        values = np.asarray(values, np.float32).ravel()
+        if len(values) > 1:
+            of_layers = values[self._one_of_each_layer]
+            sample = slice(None, None, len(values) // 16 + 1)  # which usually settles it
+            for part in (sample, slice(None)):
+                if not np.array_equal(values[part], of_layers.take(self.layer[part])):
+                    return self.filled(values)
+            values = of_layers
+        shared = aligned_zeros((N_LAYERS, LANES))
+        shared[:] = values[:, None]
+        return shared.ravel()
+
+    def _by_slot(self, values: NDArray, units: NDArray) -> NDArray[np.float32]:
+        out = aligned_zeros(padded_length(max(units.size, SHARED_LENGTH)))
+        np.ascontiguousarray(values).take(units.ravel(), out=out[: units.size], mode="clip")
+        return out
+
+    @cached_property
+    def _one_of_each_layer(self) -> list[int]:
+        return [int((self.layer == layer).argmax()) for layer in range(N_LAYERS)]
 
     @cached_property
     def _unit_or_first(self) -> NDArray:
@@ -108,6 +144,7 @@ def make_layout(units: Units, n_cells: int) -> Layout:
         spacing_mm=spacing_mm,
         counts=counts.reshape(n_cells, N_LAYERS, n_cells),
         cell_start=first_packet[cells].reshape(n_cells, N_LAYERS, n_cells + 1),
+        layer=units.layer,
         cell=row * n_cells + column,
         slot=slot,
         unit=unit.reshape(-1, LANES),

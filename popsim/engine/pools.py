@@ -10,7 +10,6 @@ from scipy.special import ndtr
 
 from popsim.engine.kernels.packets import CHANNELS, N_LAYERS, Pools, aligned_zeros
 from popsim.engine.kernels.pools import NODES_PER_GROUP
-from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import POOL_REACH_SIGMAS, Layout, default_cells
 from popsim.population.dataset import Units
 
@@ -53,13 +52,13 @@ def make_pools(units: Units, layout: Layout, dt_ms: float) -> Pools:
             filters[layer, :2, 1:] = [[keep], [1 - keep]]
     return Pools(
         radius,
-        _for_two_nodes(taps),
+        taps.astype(np.float32),
         beyond_x=beyond.reshape(N_LAYERS, 2, -1),
-        beyond_y=_for_two_nodes(beyond),
+        beyond_y=beyond,
         edge_strip=strip.astype(np.float32),
         continued=bool(edge.any()),
         scale=scale.reshape(N_LAYERS, n_nodes, -1),
-        filters=_for_two_nodes(filters),
+        filters=filters.astype(np.float32),
     )
 
 
@@ -71,12 +70,12 @@ def local_means(units: Units, layout: Layout, layer: int, arrays: Iterable[NDArr
     tails = units.shared["beyond_edge"][layer] * _tails(n_cells + 1, sigma)[:, 0]
     strip = _edge_strip(units, layout)
     scale = _per_unit(layout.counts[:, layer], taps, tails, strip)
-    for values in arrays:
-        mean, totals = values[own].mean(dtype=float), np.zeros(1)
-        if np.ptp(values[own]):
-            sums = np.bincount(layout.cell[own], values[own] - mean, n_cells**2)
+    for values in (each[own] if len(each) > 1 else each for each in arrays):
+        mean, totals = values.mean(dtype=float), np.zeros(1)
+        if np.ptp(values):
+            sums = np.bincount(layout.cell[own], values - mean, n_cells**2)
             totals = _filtered(sums.reshape(n_cells, n_cells), taps, tails, strip)
-        yield np.maximum(mean + scale * totals, values[own].min())  # which rounding could pass
+        yield np.maximum(mean + scale * totals, values.min())  # which rounding could pass
 
 
 def _sigma_in_cells(sigma_mm: NDArray, layout: Layout) -> NDArray:
@@ -125,9 +124,3 @@ def _extrapolating_filter(rate: float) -> tuple[float, float, float]:
     take = -math.expm1(-rate)
     slope = 1 - take / rate
     return 1 - take, take + slope, -slope
-
-
-def _for_two_nodes(channels: NDArray) -> NDArray[np.float32]:
-    lanes = aligned_zeros((*channels.shape[:-1], LANES))
-    lanes[:] = np.tile(channels, LANES // CHANNELS)
-    return lanes

@@ -49,11 +49,12 @@ def make_relays(
     return Relays(**means, direct=direct, rate=rate, input_gain=np.float32(input_gain))
 
 
-def resting_gains(circuit: Circuit, n_threads: int) -> NDArray[np.float32]:
+def resting_gains(circuit: Circuit) -> NDArray[np.float32]:
+    """(layer, GAIN_PLANES, node row, node * channel)"""
     mean = circuit.relays
-    gains = aligned_zeros((n_threads, len(mean.floor), GAIN_PLANES, *mean.floor.shape[1:]))
+    gains = np.zeros((len(mean.floor), GAIN_PLANES, *mean.floor.shape[1:]), np.float32)
     root, feedback = np.sqrt(mean.floor), circuit.feedback[: len(mean.floor), None, None]
-    gains[:, :, MODULATOR] = modulator = root / (1 - feedback * root)
-    gains[:, :, OF_CURRENT] = gain = mean.input_gain * (1 + feedback * modulator) / (modulator + circuit.leak)
-    gains[:, :, OF_DRIVE] = gain * mean.afferent_weight
+    gains[:, MODULATOR] = modulator = root / (1 - feedback * root)
+    gains[:, OF_CURRENT] = gain = mean.input_gain * (1 + feedback * modulator) / (modulator + circuit.leak)
+    gains[:, OF_DRIVE] = gain * mean.afferent_weight
     return gains

@@ -1,7 +1,7 @@
 """Run conditions on threads. Every sum has a fixed order, so the thread count never changes a result."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Executor, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -12,19 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim._core.threads import worker_pool
+from popsim.engine.beginnings import Beginning, shared_beginnings, with_few_beginnings
 from popsim.engine.coefficients import make_circuit
-from popsim.engine.kernels.advance import FINE, advance
+from popsim.engine.kernels.advance import FINE, Stepper, advance
 from popsim.engine.kernels.barrier import THREADS_CAN_MEET
-from popsim.engine.kernels.packets import BLOCK_STEPS, Band, State
-from popsim.engine.layout import Layout
+from popsim.engine.kernels.bundles import Bundle
+from popsim.engine.kernels.packets import BLOCK_STEPS, State
+from popsim.engine.layout import Layout, goes_in_passes
 from popsim.engine.options import Clock
 from popsim.engine.pools import make_pools
 from popsim.engine.readout import WeightedSums, make_readout
-from popsim.engine.schedule import Batch, Span, Timetable, all_at_once, batches, spans
+from popsim.engine.schedule import Batch, Span, Timetable, all_at_once, all_steps, batches, spans
 from popsim.engine.sight.bank import WeightBank
 from popsim.engine.sight.scene import Scene
-from popsim.engine.treatments import Treating, start_ms
-from popsim.engine.trial import make_bands, resting_state
+from popsim.engine.treatments import Treating
+from popsim.engine.trial import copy_state, make_bands, resting_state
 from popsim.errors import DivergenceError
 from popsim.population.dataset import Units
 from popsim.population.fields import has_fields
@@ -36,9 +38,10 @@ Report = Callable[[float], None]  # the share of the work that is done
 
 BANK_BYTES = 160 * 2**20
 CONDITION_BYTES = 204  # per slot, for each condition that is under way
-_PACKETS_PER_THREAD = 500  # with fewer, meeting costs more than sharing saves
+_MOST_KEPT = 16
+_SLOTS_PER_THREAD = 6000  # with fewer, meeting costs more than sharing saves
 _MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way
-_PACKET_STEPS_PER_CALL = 8_000_000  # about a quarter of a second between looks at Ctrl-C
+_SLOT_STEPS_PER_CALL = 100_000_000  # about a quarter of a second between looks at Ctrl-C
 
 
 @dataclass(frozen=True, order=True)
@@ -50,12 +53,22 @@ class _Runaway:
 
 @dataclass
 class _Trial:
-    """A condition that is under way."""
+    """A leg that is under way."""
 
-    number: int
     timetable: Timetable
     state: State
-    bands: list[Band]
+    steppers: list[Stepper]  # one for each thread
+
+
+@dataclass(frozen=True, eq=False)
+class _Leg:
+    """A condition's steps: all of them, those that it shares with others, or the rest."""
+
+    number: int
+    scene: Scene
+    steps: range
+    start: State | None  # None for the circuit at rest
+    finish: Callable[[State], None]
 
 
 @dataclass(frozen=True)
@@ -83,125 +96,155 @@ def most_running(n_slots: int, threads: int) -> int:
     return max(threads, BANK_BYTES // (CONDITION_BYTES * n_slots))
 
 
+def most_kept(n_slots: int) -> int:
+    """How many beginnings' states may be kept, for the conditions that go on from them."""
+    return min(most_running(n_slots, 1), _MOST_KEPT)
+
+
+def one_at_a_time(n_slots: int, n_cells: int, threads: int) -> bool:
+    """Whether all threads work on each condition in turn. They need a few rows of the grid each."""
+    return THREADS_CAN_MEET and goes_in_passes(n_slots, n_cells) and 2 * threads <= n_cells
+
+
 def most_planes(n_slots: int) -> int:
     return min(BANK_BYTES // (4 * n_slots), _MOST_PLANES)
 
 
-def scenes_of(conditions: Iterable[Condition], units: Units) -> Iterator[Scene]:
-    fields, pooled = has_fields(units), "monocular" not in units.sheet.disable
-    return (Scene(condition, fields, pooled) for condition in conditions)
+def scene_maker(units: Units) -> Callable[[Condition], Scene]:
+    return partial(Scene, has_fields=has_fields(units), pooled="monocular" not in units.sheet.disable)
 
 
 class Run:
-    """One simulation of a population under a list of conditions, of which some may be `pictures`."""
+    """One simulation of a population under a list of conditions."""
 
     def __init__(
-        self,
-        units: Units,
-        layout: Layout,
-        clock: Clock,
-        sums: Sequence[WeightedSums],
-        threads: int,
-        pictures: bool = False,
+        self, units: Units, layout: Layout, clock: Clock, sums: Sequence[WeightedSums], threads: int
     ) -> None:
         self.units, self.layout, self.clock, self.threads = units, layout, clock, threads
-        self.circuit = make_circuit(units, layout, clock.dt_ms, pictures or has_fields(units))
+        self.circuit = make_circuit(units, layout, clock.dt_ms)
         self.pools = make_pools(units, layout, clock.dt_ms)
         self.readout = make_readout(sums, units, layout, clock)
-        self.team = min(threads, layout.n_packets // _PACKETS_PER_THREAD) if THREADS_CAN_MEET else 1
+        self.team = min(threads, layout.unit.size // _SLOTS_PER_THREAD) if THREADS_CAN_MEET else 1
+        self._fixed = [Bundle(each) for each in (self.circuit, self.pools, self.readout)]
         self._bank = WeightBank(units, layout, clock.dt_ms)
         self._treating = Treating(units, layout, clock)
         self._most_planes = most_planes(layout.unit.size)
-        self._trials: dict[int, _Trial] = {}
+        self._trials: dict[_Leg, _Trial] = {}
         self._stop = np.zeros(1, np.int64)
         self._runaways: list[_Runaway] = []
         self._steps_done, self._lock = 0, Lock()
 
     def execute(self, conditions: Sequence[Condition], deliver: Deliver, report: Report) -> None:
         self._stop[0] = self._steps_done = 0
-        starts_ms = (start_ms(each, self.clock.start_ms) for each in conditions)
-        total = sum(self.clock.end_step - self.clock.first_step(each) for each in starts_ms)
+        scene_of = scene_maker(self.units)
+        beginnings = shared_beginnings(conditions, self.clock, lambda each: scene_of(each).mixing)
+        total = sum(len(all_steps(each, self.clock)) for each in conditions)
+        total -= sum(len(each.steps) for number, each in beginnings.items() if number != each.first_condition)
 
         def check() -> None:
             if self._runaways:
                 raise self._divergence(min(self._runaways))
 
-        running = most_running(len(self.circuit.cortex.x), self.threads)
+        running, begun = most_running(self.layout.unit.size, self.threads), dict[Beginning, State]()
         with worker_pool(self.threads) as pool, ExitStack() as on_leaving:
             on_leaving.callback(self._stop.fill, 1)
-            crew = _Crew(pool, lambda: report(self._steps_done / total), check)
-            for batch in batches(scenes_of(conditions, self.units), self._most_planes, running):
-                for span in self._spans(batch):
-                    self._bank.hold(span.views, crew.spread, room=min(batch.n_planes, self._most_planes))
-                    self._run_span(batch, span, crew, deliver)
+            crew = _Crew(pool, lambda: report(min(self._steps_done / total, 1)), check)
+            for batch in batches(map(scene_of, conditions), self._most_planes, running):
+                for own in with_few_beginnings(batch.numbers, beginnings, most_kept(self.layout.unit.size)):
+                    self._begin(batch, own, begun, crew)
+                    legs = [
+                        self._leg(batch, number, beginning, begun, partial(_deliver, deliver, number))
+                        for number, beginning in own.items()
+                    ]
+                    self._run_legs(batch, legs, crew)
+                    del legs  # and with them the states that they start from
 
-    def _run_span(self, batch: Batch, span: Span, crew: _Crew, deliver: Deliver) -> None:
-        # Whole conditions need no meetings, so threads share one only when too few are left.
-        n_shared = len(batch.numbers) % self.threads
-        n_whole = len(batch.numbers) - (n_shared if self.team > n_shared else 0)
-        waiting = deque(batch.numbers[:n_whole])
-        crew.spread(
-            lambda _: self._take_turns(waiting, batch, span, deliver), range(min(self.threads, n_whole))
-        )
-        for number in batch.numbers[n_whole:]:
-            trial = self._trial(number, batch, self.team)
-            crew.spread(partial(self._advance, trial, span=span), trial.bands)
-            self._deliver_if_last(trial, span, deliver)
+    def _begin(
+        self, batch: Batch, needed: dict[int, Beginning | None], begun: dict[Beginning, State], crew: _Crew
+    ) -> None:
+        """Leave in `begun` the states at the ends of these conditions' beginnings, and no others."""
+        first_numbers = {each: number for number, each in reversed(needed.items()) if each}
+        for beginning in begun.keys() - first_numbers:
+            del begun[beginning]
+        legs = [
+            _Leg(number, batch.scene(number), beginning.steps, None, partial(begun.__setitem__, beginning))
+            for beginning, number in reversed(first_numbers.items())
+            if beginning not in begun
+        ]
+        if legs:
+            self._run_legs(batch, legs, crew)
 
-    def _take_turns(self, waiting: deque[int], batch: Batch, span: Span, deliver: Deliver) -> None:
-        while not self._stop[0] and (number := _next(waiting)) is not None:
-            trial = self._trial(number, batch, 1)
-            if self._advance(trial, trial.bands[0], span):
-                self._deliver_if_last(trial, span, deliver)
-            del trial  # before the next is allocated
+    def _leg(
+        self,
+        batch: Batch,
+        number: int,
+        beginning: Beginning | None,
+        begun: dict[Beginning, State],
+        finish: Callable[[State], None],
+    ) -> _Leg:
+        scene = batch.scene(number)
+        if beginning is None:
+            return _Leg(number, scene, all_steps(scene.condition, self.clock), None, finish)
+        return _Leg(number, scene, range(beginning.steps.stop, self.clock.end_step), begun[beginning], finish)
 
-    def _spans(self, batch: Batch) -> Iterable[Span]:
+    def _run_legs(self, batch: Batch, legs: list[_Leg], crew: _Crew) -> None:
         if batch.n_planes <= self._most_planes:
-            return [all_at_once(batch.scenes)]
-        return spans([self._timetable(scene) for scene in batch.scenes], self._most_planes)
+            parts: Iterable[Span] = [all_at_once(batch.scenes)]
+        else:
+            parts = spans(list(map(self._timetable, legs)), self._most_planes)
+        # Whole conditions need no meetings, so threads share one only when too few are left, or when one
+        # alone fills the cache.
+        n_left = len(legs) % self.threads
+        n_whole = len(legs) - (n_left if self.team > n_left else 0)
+        if one_at_a_time(self.layout.unit.size, self.layout.n_cells, self.threads):
+            n_whole = 0
+        for span in parts:
+            self._bank.hold(span.views, crew.spread, room=min(batch.n_planes, self._most_planes))
+            crew.spread(partial(self._take_turns, span), [deque(legs[:n_whole])] * min(self.threads, n_whole))
+            for leg in legs[n_whole:]:
+                trial = self._trial(leg, self.team)
+                crew.spread(partial(self._advance, leg.number, trial, span), range(len(trial.steppers)))
+                del trial  # before the next is allocated
+                self._finish_if_last(leg, span)
 
-    def _timetable(self, scene: Scene) -> Timetable:
-        work = BLOCK_STEPS * (self.layout.n_packets + self.pools.scale.size // 8)
-        most_steps = BLOCK_STEPS * max(_PACKET_STEPS_PER_CALL // work, 1)
-        return Timetable(scene, self.clock, self.units.shared["latency_ms"], most_steps)
+    def _take_turns(self, span: Span, waiting: deque[_Leg]) -> None:
+        while not self._stop[0] and (leg := _next(waiting)) is not None:
+            if self._advance(leg.number, self._trial(leg, 1), span, 0):
+                self._finish_if_last(leg, span)
 
-    def _trial(self, number: int, batch: Batch, n_threads: int) -> _Trial:
-        """A condition as its last span left it, or else at rest."""
-        if number not in self._trials:
+    def _timetable(self, leg: _Leg) -> Timetable:
+        work = BLOCK_STEPS * (self.layout.unit.size + self.pools.scale.size)
+        most_steps = BLOCK_STEPS * max(_SLOT_STEPS_PER_CALL // work, 1)
+        return Timetable(leg.scene, self.clock, self.units.shared["latency_ms"], most_steps, leg.steps)
+
+    def _trial(self, leg: _Leg, n_threads: int) -> _Trial:
+        """As its last span left it, or else at its start."""
+        if leg not in self._trials:
             bands = make_bands(self.layout, self.pools, self.readout, n_threads)
             state = resting_state(self.circuit, self.pools, self.readout, self.clock.n_bins, bands)
-            timetable = self._timetable(batch.scenes[batch.numbers.index(number)])
-            self._trials[number] = _Trial(number, timetable, state, bands)
-        return self._trials[number]
+            if leg.start is not None:
+                copy_state(leg.start, state)
+            shared = [*self._fixed, Bundle(state)]
+            steppers = [Stepper(self.circuit, [*shared, Bundle(band)], self._stop) for band in bands]
+            self._trials[leg] = _Trial(self._timetable(leg), state, steppers)
+        return self._trials[leg]
 
-    def _deliver_if_last(self, trial: _Trial, span: Span, deliver: Deliver) -> None:
+    def _finish_if_last(self, leg: _Leg, span: Span) -> None:
         if span.calls.stop is None:
-            del self._trials[trial.number]
-            deliver(trial.number, trial.state.out)
+            leg.finish(self._trials.pop(leg).state)
 
-    def _advance(self, trial: _Trial, band: Band, span: Span) -> bool:
+    def _advance(self, number: int, trial: _Trial, span: Span, thread: int) -> bool:
         for step in trial.timetable.calls[span.calls]:
             n_steps = trial.timetable.n_steps(step)
             inputs = trial.timetable.inputs(step, self._bank)
             treatments = self._treating.during(trial.timetable.scene.condition.treatments, step, n_steps)
-            reached, layer = advance(
-                self.circuit,
-                self.pools,
-                self.readout,
-                inputs,
-                treatments,
-                trial.state,
-                band,
-                step,
-                n_steps,
-                self._stop,
-            )
+            reached, layer = advance(trial.steppers[thread], inputs, treatments, step, n_steps)
             if layer != FINE:
-                self._runaways.append(_Runaway(trial.number, reached, layer))
+                self._runaways.append(_Runaway(number, reached, layer))
                 self._stop[0] = 1
             if self._stop[0]:
                 return False
-            if band.thread == 0:
+            if thread == 0:
                 with self._lock:
                     self._steps_done += n_steps
         return True
@@ -215,7 +258,11 @@ class Run:
         )
 
 
-def _next(waiting: deque[int]) -> int | None:
+def _deliver(deliver: Deliver, number: int, state: State) -> None:
+    deliver(number, state.out)
+
+
+def _next(waiting: deque[_Leg]) -> _Leg | None:
     try:
         return waiting.popleft()
     except IndexError:

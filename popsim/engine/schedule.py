@@ -13,6 +13,7 @@ from popsim.engine.sight.bank import WeightBank
 from popsim.engine.sight.scene import Scene
 from popsim.engine.sight.terms import Piece, Term, View
 from popsim.engine.treatments import start_ms
+from popsim.stimuli.components import Condition
 
 Views = dict[View, int]  # in the order that they are first needed, with their numbers of planes
 
@@ -22,20 +23,28 @@ _FRAMES_PER_CALL = 8
 _MOST_SCENES = 1024  # in a batch, since their terms take memory
 
 
+def all_steps(condition: Condition, clock: Clock) -> range:
+    return range(clock.first_step(start_ms(condition, clock.start_ms)), clock.end_step)
+
+
 class Timetable:
     """One condition's calls of the kernel, and the terms that reach some layer during each."""
 
     def __init__(
-        self, scene: Scene, clock: Clock, latency_ms: NDArray, most_steps: int = _LONG_CALL_STEPS
+        self,
+        scene: Scene,
+        clock: Clock,
+        latency_ms: NDArray,
+        most_steps: int = _LONG_CALL_STEPS,
+        steps: range | None = None,
     ) -> None:
+        """It covers all of the condition's steps, unless some are given."""
         self.scene, self._clock, self._latency_ms = scene, clock, latency_ms
         per_call = min(most_steps, _LONG_CALL_STEPS if len(scene.terms) <= _FEW_TERMS else _SHORT_CALL_STEPS)
         if frames_per_ms := max((term.frames_per_ms for term in scene.terms), default=0):
             n_blocks = int(_FRAMES_PER_CALL / frames_per_ms / clock.dt_ms / BLOCK_STEPS)
             per_call = min(per_call, BLOCK_STEPS * max(n_blocks, 1))
-        self.calls = range(
-            clock.first_step(start_ms(scene.condition, clock.start_ms)), clock.end_step, per_call
-        )
+        self.calls = (all_steps(scene.condition, clock) if steps is None else steps)[::per_call]
         onset_ms = np.array([term.onset_ms for term in scene.terms])
         self._order = np.argsort(onset_ms, kind="stable")
         self._onset_ms = onset_ms[self._order]
@@ -85,6 +94,9 @@ class Batch(NamedTuple):
     numbers: range
     scenes: list[Scene]
     n_planes: int
+
+    def scene(self, number: int) -> Scene:
+        return self.scenes[self.numbers.index(number)]
 
 
 class Span(NamedTuple):

@@ -54,7 +54,7 @@ class Treating:
             return self._nothing
         if not self._gains:
             weights = 1.0, afferent_weight(self._units)
-            self._gains = [layout.packed(input_gain(self._units) * each).ravel() for each in weights]
+            self._gains = [layout.packed(input_gain(self._units) * each) for each in weights]
         gain, current, x, y, radius, onset_ms, end_ms = np.transpose(
             [(t.gain, t.current, t.x_mm, t.y_mm, t.radius_mm, t.onset_ms, t.end_ms) for t in on]
         )

@@ -27,16 +27,22 @@ from popsim.engine.kernels.strips import CLOSED
 from popsim.engine.layout import Layout
 from popsim.engine.relays import resting_gains
 
+# What each thread has a copy of, or starts afresh
+_OF_THREADS = ("fields", "gains", "last_input", "blurred", "band_start", "turns", "arrivals")
+
 
 def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int, bands: list[Band]) -> State:
-    n_packets, (_, n_nodes, row_length) = len(circuit.afferent), pools.scale.shape
+    n_packets, (_, n_nodes, row_length) = int(circuit.cell_start[-1, -1, -1]), pools.scale.shape
     n_slots, n_tap_slots = LANES * n_packets, LANES * len(readout.taps)
-    root = np.sqrt(circuit.cortex.floor)
+    root = np.sqrt(circuit.cortex.floor[:n_slots])
     in_strip = LANES * np.ptp(circuit.cell_start, axis=-1)
     modulator = aligned_zeros(n_slots)
     modulator[:] = root / (1 - np.tile(circuit.feedback, len(in_strip)).repeat(in_strip.ravel()) * root)
     turns, arrivals = aligned_zeros((2, len(bands), COUNTERS_PER_THREAD), np.int64)
     turns[:] = CLOSED
+    n_recent, at_rest = 1 if circuit.layers_per_pass == N_LAYERS else BLOCK_STEPS + 1, resting_gains(circuit)
+    gains = aligned_zeros((len(bands), n_recent, *at_rest.shape))
+    gains[:] = at_rest
     return State(
         filtered=aligned_zeros((n_packets, 2), FILTER_STATE),
         afferent=aligned_zeros(n_packets, AFFERENT_STATE),
@@ -50,13 +56,24 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
         tap_rate=aligned_zeros(n_tap_slots),
         sums=aligned_zeros(2 * n_slots + n_tap_slots),
         blurred=aligned_zeros((2, N_LAYERS, n_nodes - 1, row_length)),
-        fields=aligned_zeros((len(bands), *pools.scale.shape)),
-        gains=resting_gains(circuit, len(bands)),
+        fields=aligned_zeros((len(bands), n_recent, *pools.scale.shape)),
+        gains=gains,
+        last_input=aligned_zeros((len(bands), *pools.scale.shape)),
         band_start=np.array([0, *(band.end_row for band in bands)]),
         turns=turns,
         arrivals=arrivals,
-        out=np.zeros((n_bins, len(readout.row_start) - 1), np.float32),
+        out=np.zeros((n_bins, readout.n_outputs), np.float32),
     )
+
+
+def copy_state(source: State, target: State) -> None:
+    """The two may be divided among different numbers of threads."""
+    for name in set(State._fields).difference(_OF_THREADS):
+        getattr(target, name)[...] = getattr(source, name)
+    for thread, (first, last) in enumerate(pairwise(source.band_start)):
+        for name in ("fields", "gains", "last_input"):
+            rows = ..., slice(first, last + 1), slice(None)
+            getattr(target, name)[rows] = getattr(source, name)[thread][rows]
 
 
 def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -> list[Band]:
@@ -64,8 +81,9 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
     rows = np.unique(
         [0, *_even_cuts(layout.strip_start[::N_LAYERS], n_threads)[1:-1], layout.n_cells]
     ).tolist()
-    outputs = _even_cuts(readout.row_start, len(rows) - 1).tolist()
-    outputs[0], outputs[-1] = 0, len(readout.row_start) - 1
+    entries = np.diff(readout.row_start).reshape(-1, readout.n_outputs).sum(axis=0)
+    outputs = _even_cuts(np.append(0, entries.cumsum()), len(rows) - 1).tolist()
+    outputs[0], outputs[-1] = 0, readout.n_outputs
     deposit_length = pools.scale.shape[2] + pools.taps.shape[1] * CHANNELS
     most_slots = LANES * int(np.ptp(layout.cell_start, axis=-1).max())
     return [
@@ -79,9 +97,9 @@ def make_bands(layout: Layout, pools: Pools, readout: Readout, n_threads: int) -
             currents=aligned_zeros(most_slots),
             energies=aligned_zeros((layout.n_cells, LANES)),
             powers=aligned_zeros(LANES * int(np.diff(readout.tap_start).max())),
-            edge=aligned_zeros(LANES),
+            totals=aligned_zeros(pools.scale.shape[1:]),
+            edge=aligned_zeros(CHANNELS),
             deposits=aligned_zeros(deposit_length),
-            last_input=aligned_zeros(pools.scale.shape),
         )
         for thread, (own_rows, own_outputs) in enumerate(zip(pairwise(rows), pairwise(outputs), strict=True))
     ]

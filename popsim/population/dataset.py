@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,10 @@ class Units:
     def __getitem__(self, name: str) -> NDArray[np.float32]:
         return self.values[name]
 
+    def abridged(self) -> "Units":
+        """With just one value where all units share it, which spares most arithmetic on the parameters."""
+        return replace(self, values={name: _abridged(values) for name, values in self.values.items()})
+
     def visual_position_deg(self) -> tuple[NDArray, NDArray]:
         """The centres of the receptive fields."""
         return (
@@ -53,6 +57,10 @@ class Units:
         for array in (self.layer, *own):
             total = zlib.crc32(np.ascontiguousarray(array).data, total)
         return total
+
+
+def _abridged(values: NDArray) -> NDArray:
+    return values[:1] if values[0] == values[-1] and (values == values[0]).all() else values
 
 
 def _is_neutral(name: str, values: NDArray) -> bool:

@@ -91,6 +91,12 @@ def gabors(units: Units, eye: str) -> Gabors:
     )
 
 
+def in_eye(fields: Gabors, units: Units, eye: str) -> Gabors:
+    """The same units' fields in either eye. Only their places and phases differ."""
+    x_deg, y_deg = field_centres(units, eye)
+    return fields._replace(x_deg=x_deg, y_deg=y_deg, phase=preferred_phase(units, eye))
+
+
 def receptive_fields(population: xr.Dataset, x_deg: ArrayLike, y_deg: ArrayLike) -> xr.DataArray:
     """The fields of a few units on a grid, as complex numbers per square degree.
 

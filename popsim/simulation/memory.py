@@ -4,11 +4,20 @@ import math
 from collections.abc import Sequence
 
 from popsim._core.limits import MAX_PICTURE_PIXELS, check_memory
+from popsim.engine.beginnings import by_onset
 from popsim.engine.interventions import count_levels
-from popsim.engine.kernels.packets import N_LAYERS, SUMMED
+from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, SUMMED
 from popsim.engine.kernels.simd import LANES
+from popsim.engine.layout import goes_in_passes
 from popsim.engine.options import Clock
-from popsim.engine.run import CONDITION_BYTES, most_planes, most_running, scenes_of
+from popsim.engine.run import (
+    CONDITION_BYTES,
+    most_kept,
+    most_planes,
+    most_running,
+    one_at_a_time,
+    scene_maker,
+)
 from popsim.engine.schedule import Timetable
 from popsim.instruments.instrument import Setup
 from popsim.noise.trials import trial_bytes
@@ -19,7 +28,7 @@ from popsim.stimuli.compound import count_components
 from popsim.stimuli.films import Film
 
 # Working memory in bytes per unit: shared, per plane of weights, and for seeing gratings or pixels.
-_SHARED_BYTES, _PLANE_BYTES, _FIELD_BYTES, _PIXEL_BYTES = 380, 5, 150, 500
+_SHARED_BYTES, _PLANE_BYTES, _FIELD_BYTES, _PIXEL_BYTES = 300, 5, 150, 500
 _PICTURE_BYTES = 36  # per pixel of the frame that each thread is reading
 _CELL_BYTES = 250  # per cell of the pool grid, for each thread
 # Per grating or movie frame, with its share of the labels, and per stimulus of a list, in the stored spec.
@@ -40,9 +49,12 @@ def engine_bytes(
     """The engine's working memory, and how many conditions it has under way at once."""
     # Packets are rarely full, so where units are sparse each takes the room of several.
     n_slots = min(LANES * len(units), len(units) + LANES * N_LAYERS * n_cells**2 // 2)
-    (busiest,) = scenes_of([max(conditions, key=_demand)], units)
+    busiest = scene_maker(units)(max(conditions, key=_demand))
     own, most = sum(term.n_planes for term in busiest.terms), most_planes(n_slots)
-    n_running = min(threads if own <= most else most_running(n_slots, threads), len(conditions))
+    side_by_side = 1 if one_at_a_time(n_slots, n_cells, threads) else threads
+    n_running = min(side_by_side if own <= most else most_running(n_slots, threads), len(conditions))
+    if any(len(by_onset(each)) > 1 for each in conditions):
+        n_running += min(most_kept(n_slots), len(conditions) // 2)  # the beginnings that they may share
     at_once = Timetable(busiest, clock, units.shared["latency_ms"]).most_planes()
     weights: float = n_slots * _PLANE_BYTES * max(min(own * len(conditions), most), at_once)
     films = {
@@ -54,7 +66,8 @@ def engine_bytes(
     weights += threads * _PICTURE_BYTES * max(map(_count_pixels, films), default=0)
     if busiest.mixing != SUMMED:
         weights += n_slots * (_PIXEL_BYTES if films else _FIELD_BYTES)
-    states = n_slots * (_SHARED_BYTES + CONDITION_BYTES * n_running) + _CELL_BYTES * n_cells**2 * threads
+    cells = _CELL_BYTES * n_cells**2 * threads * (BLOCK_STEPS if goes_in_passes(n_slots, n_cells) else 1)
+    states = n_slots * (_SHARED_BYTES + CONDITION_BYTES * n_running) + cells
     return states + weights, n_running
 
 

@@ -176,8 +176,7 @@ def _record(
 
     sums = [instrument.sums for instrument in instruments]
     with progress_bar("Simulating", progress) as report:
-        layout, pictures = make_layout(units, plan.n_cells), any(each.is_picture for each in plan.conditions)
-        run = Run(units, layout, plan.clock.in_parts(n_parts), sums, plan.threads, pictures)
+        run = Run(units, make_layout(units, plan.n_cells), plan.clock.in_parts(n_parts), sums, plan.threads)
         run.execute(plan.conditions, deliver, report)
     return signals, courses
 

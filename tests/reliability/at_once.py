@@ -43,6 +43,6 @@ def compare():
 if __name__ == "__main__":
     sys.setswitchinterval(1e-4)
     compare()
-    from popsim.engine.kernels.advance import advance
+    from popsim.fitting.kernels import fit_units
 
-    print(popsim.__file__, advance.stats.cache_path, sep="\n")
+    print(popsim.__file__, fit_units.stats.cache_path, sep="\n")

@@ -72,7 +72,7 @@ def test_each_parameter_works_at_its_limit(end):
     ],
 )
 def test_odd_sheets_give_the_same_on_one_thread_and_on_many(settings, keep, record, monkeypatch):
-    monkeypatch.setattr(run, "_PACKETS_PER_THREAD", 1)  # so that threads share even these
+    monkeypatch.setattr(run, "_SLOTS_PER_THREAD", 1)  # so that threads share even these
     cells = popsim.make_population("uniform", **{"n_units": 300, "size_mm": 2} | settings)
     cells = cells.isel(unit=keep(cells)) if keep else cells
     record = popsim.Record(signals=SIGNALS, end_ms=20, n_trials=2, n_probes=2, **record)

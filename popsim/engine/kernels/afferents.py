@@ -1,263 +1,161 @@
-"""Monocular gain control and the binocular sum.
+"""Monocular gain control and the binocular sum, by the released equations.
 
-Each eye's signal is complex: the real part drives a simple cell, the magnitude a complex one. A packet goes
-through a block of steps in three loops, since one long loop would wait on its own chain of results. The
-eyes share the loops, so that one is worked on while the other's last step is still under way.
+A packet goes through a block of steps in several loops, since one long loop would wait on its own chain of
+results. The eyes share the loops, so that one is worked on while the other's last step is still under way.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from numpy.typing import NDArray
-
+from popsim.engine.kernels.entry import stage
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import (
-    AFFERENT,
-    AFFERENT_STATE,
     BLOCK_STEPS,
-    FILTER_STATE,
-    FILTERS,
+    DIRECTED,
     IMAGINARY,
-    N_TARGETS,
     POOL,
     REAL,
-    REFINEMENTS,
-    SINGLE_ROWS,
-    Band,
-    Circuit,
-    Inputs,
-    State,
+    Job,
+    Wiring,
+    afferent_coefficient,
 )
-from popsim.engine.kernels.refined import responses_unchanged, step_response, sum_refined_responses
-from popsim.engine.kernels.seeing import see
-from popsim.engine.kernels.simd import (
-    LANES,
-    LINE,
-    Vector,
-    compiled,
-    load,
-    load_at,
-    maximum,
-    minimum,
-    prefetch,
-    saved_unchanged,
-    splat,
-    splat_at,
-    sqrt,
-    store,
-    store_at,
+from popsim.engine.kernels.responses import (
+    STATE_SIZE,
+    Pair,
+    prefetch_drive,
+    prefetch_state,
+    rectify_and_adapt,
+    responses_unchanged,
+    step_response,
 )
-
-_AHEAD = 2  # packets
-_AFFERENT_SIZE, _STATE_SIZE, _FILTERS_SIZE, _FILTER_STATE_SIZE, _REFINEMENTS_SIZE = (
-    kind.itemsize // 4 for kind in (AFFERENT, AFFERENT_STATE, FILTERS, FILTER_STATE, REFINEMENTS)
+from popsim.engine.kernels.seeing import (
+    Eye,
+    drive_of_few,
+    drive_weights,
+    eye_of,
+    filter_drive,
+    find_drive,
+    find_pool,
+    seen,
+    steady_pool,
 )
-
-
-class _Eye(NamedTuple):
-    """What one eye of one packet sees. One grating is the usual case, and needs no sums in memory."""
-
-    single: bool
-    weights: NDArray
-    slot: int
-    planes: NDArray  # from the eye's first row, if it is single
-    signals: NDArray  # the same, and from the block's first step
-    row_length: int
-    sums: NDArray  # (step, target, lane), otherwise
+from popsim.engine.kernels.simd import LANES, Vector, load, saved_unchanged, store
 
 
 @compiled
-def _eye(inputs: Inputs, band: Band, place: tuple[int, int, int], first_step: int, single: bool) -> _Eye:
-    layer, eye, packet = place
-    row = SINGLE_ROWS * eye if single else 0
-    signals, length = inputs.signals[layer, row, first_step:], inputs.signals.shape[2]
-    return _Eye(single, inputs.weights, packet * LANES, inputs.planes[row:], signals, length, band.seen[eye])
-
-
-@compiled
-def _weight(eye: _Eye, row: int) -> Vector:
-    if not eye.single:
-        return splat(0.0)
-    at = eye.planes[row] * eye.weights.shape[1] + eye.slot
-    prefetch(eye.weights, at + 2 * _AHEAD * LANES)
-    return load_at(eye.weights, at)
-
-
-@compiled
-def _tuning(eye: _Eye) -> tuple[Vector, ...]:
-    return _weight(eye, 0), _weight(eye, 1), _weight(eye, 2), _weight(eye, 3)
-
-
-@compiled
-def _sum(eye: _Eye, step: int, target: int) -> Vector:
-    return load_at(eye.sums, (step * N_TARGETS + target) * LANES)
-
-
-@compiled
-def _drive(eye: _Eye, tuning: tuple[Vector, ...], step: int) -> tuple[Vector, Vector]:
-    if not eye.single:
-        return _sum(eye, step, REAL), _sum(eye, step, IMAGINARY)
-    along, across = splat_at(eye.signals, step), splat_at(eye.signals, eye.row_length + step)
-    return tuning[0] * along + tuning[1] * across, tuning[2] * along + tuning[3] * across
-
-
-@compiled
-def _pool(eye: _Eye, weight: Vector, step: int) -> Vector:
-    if not eye.single:
-        return _sum(eye, step, POOL)
-    return weight * splat_at(eye.signals, 4 * eye.row_length + step)
+def _pool_weights(wiring: Wiring, layer: int, slot: int) -> tuple[Vector, ...]:
+    return (
+        afferent_coefficient(wiring.own_pool, layer, slot),
+        afferent_coefficient(wiring.other_now, layer, slot),
+        afferent_coefficient(wiring.other_lagging, layer, slot),
+    )
 
 
 @compiled
 def _step_conductance(
-    shared: tuple[Vector, ...], wiring: Any, own: Vector, other: Vector, state: tuple[Vector, Vector]
-) -> tuple[Vector, tuple[Vector, Vector]]:
+    shared: tuple[Vector, ...], weights: tuple[Vector, ...], own: Vector, other: Vector, state: Pair
+) -> tuple[Vector, Pair]:
     """Half of one eye's conductance, mid-step, and its slow states after the step."""
     (saturation, lag_decay, rest, pool_share, adapted_share, rate), (lagging, adapted) = shared, state
     other = other / (1.0 + saturation * other)
-    pool = load(wiring.own_pool) * own + load(wiring.other_lagging) * lagging + load(wiring.other_now) * other
+    pool = weights[0] * own + weights[1] * other + weights[2] * lagging
     conductance = rest + adapted_share * adapted + pool_share * pool
     return conductance, (lag_decay * lagging + other, adapted + rate * (pool - adapted))
 
 
 @compiled
-def _find_conductances(unit: Any, saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
-    """Like the two loops that follow, it returns whether its states are as they were."""
-    # Loaded once, so that they stay in registers
+def _find_conductances(job: Job, eyes: tuple[Eye, Eye], layer: int, packet: int, steady: bool) -> bool:
+    """Like the loops that follow, it returns whether its states are as they were.
+
+    If the pools are `steady`, the compiler takes all that depends on them alone out of the loop.
+    """
+    unit, slot, stages = job.circuit.afferent, packet * LANES, job.band.stages
+    saved: Any = job.state.afferent[packet]
     shared = (
-        load(unit.saturation),
-        load(unit.lag_decay),
-        load(unit.rest),
-        load(unit.pool_share),
-        load(unit.adapted_share),
-        load(unit.adaptation_rate),
+        afferent_coefficient(unit.saturation, layer, slot),
+        afferent_coefficient(unit.lag_decay, layer, slot),
+        afferent_coefficient(unit.rest, layer, slot),
+        afferent_coefficient(unit.pool_share, layer, slot),
+        afferent_coefficient(unit.adapted_share, layer, slot),
+        afferent_coefficient(unit.adaptation_rate, layer, slot),
+    )
+    left_weights, right_weights = (
+        _pool_weights(unit.left, layer, slot),
+        _pool_weights(unit.right, layer, slot),
     )
     of_left = load(saved.left.lagging), load(saved.left.adapted)
     of_right = load(saved.right.lagging), load(saved.right.adapted)
-    left_weight, right_weight = _weight(left, 4), _weight(right, 4)
-    for step in range(len(stages)):
-        left_pool, right_pool = _pool(left, left_weight, step), _pool(right, right_weight, step)
-        left_conductance, of_left = _step_conductance(shared, unit.left, left_pool, right_pool, of_left)
-        right_conductance, of_right = _step_conductance(shared, unit.right, right_pool, left_pool, of_right)
+    left, right = steady_pool(job.inputs, eyes[0].pool, slot), steady_pool(job.inputs, eyes[1].pool, slot)
+    for step in range(BLOCK_STEPS):
+        if not steady:
+            left, right = seen(job, 0, step, POOL), seen(job, 1, step, POOL)
+        left_conductance, of_left = _step_conductance(shared, left_weights, left, right, of_left)
+        right_conductance, of_right = _step_conductance(shared, right_weights, right, left, of_right)
         store(stages[step].left_conductance, left_conductance)
         store(stages[step].right_conductance, right_conductance)
-    unchanged = saved_unchanged(saved.left.lagging, of_left[0]) & saved_unchanged(
-        saved.left.adapted, of_left[1]
-    )
+        prefetch_state(job.state.afferent, STATE_SIZE, step, packet)
     return (
-        unchanged
+        saved_unchanged(saved.left.lagging, of_left[0])
+        & saved_unchanged(saved.left.adapted, of_left[1])
         & saved_unchanged(saved.right.lagging, of_right[0])
         & saved_unchanged(saved.right.adapted, of_right[1])
     )
 
 
 @compiled
-def _sum_responses(saved: Any, left: _Eye, right: _Eye, stages: NDArray) -> bool:
-    of_left = load(saved.left.real), load(saved.left.imaginary)
-    of_right = load(saved.right.real), load(saved.right.imaginary)
-    left_tuning, right_tuning = _tuning(left), _tuning(right)
-    for step in range(len(stages)):
-        now = stages[step]
-        of_left = step_response(of_left, _drive(left, left_tuning, step), load(now.left_conductance))
-        of_right = step_response(of_right, _drive(right, right_tuning, step), load(now.right_conductance))
-        store(now.real, of_left[0] + of_right[0])
-        store(now.imaginary, of_left[1] + of_right[1])
-    return responses_unchanged(saved, of_left, of_right)
+def _sum_responses(job: Job, eyes: tuple[Eye, Eye], packet: int, few: bool, steady: bool) -> bool:
+    inputs, saved, slot = job.inputs, job.state.afferent[packet], packet * LANES
+    left = load(saved.left.real), load(saved.left.imaginary)
+    right = load(saved.right.real), load(saved.right.imaginary)
+    left_weights = drive_weights(inputs, eyes[0].drive, slot)
+    right_weights = drive_weights(inputs, eyes[1].drive, slot)
+    to_left = drive_of_few(inputs, eyes[0].drive, left_weights, 0)
+    to_right = drive_of_few(inputs, eyes[1].drive, right_weights, 0)
+    for step in range(BLOCK_STEPS):
+        if not few:
+            to_left = seen(job, 0, step, REAL), seen(job, 0, step, IMAGINARY)
+            to_right = seen(job, 1, step, REAL), seen(job, 1, step, IMAGINARY)
+        elif not steady:
+            to_left = drive_of_few(inputs, eyes[0].drive, left_weights, step)
+            to_right = drive_of_few(inputs, eyes[1].drive, right_weights, step)
+        now = job.band.stages[step]
+        left = step_response(left, to_left, load(now.left_conductance))
+        right = step_response(right, to_right, load(now.right_conductance))
+        real, imaginary = left[0] + right[0], left[1] + right[1]
+        store(now.real, real)
+        store(now.energy, real * real + imaginary * imaginary)
+        prefetch_drive(job.state.drive, step, packet)
+    return responses_unchanged(saved, left, right)
 
 
-@compiled
-def _rectify_and_adapt(
-    unit: Any, saved: Any, stages: NDArray, drive: NDArray, slot: int, flags: tuple[bool, bool]
-) -> bool:
-    """The `flags` are `Circuit.refined` and `Circuit.adapts_binocularly`."""
-    refined, adapts = flags
-    adapted, output = load(saved.adapted), load(saved.output)
-    rate, strength = load(unit.binocular_rate), load(unit.binocular_adaptation)
-    complexity, half_weight = load(unit.complexity), load(unit.half_weight)
-    for step in range(len(stages)):
-        real, imaginary = load(stages[step].real), load(stages[step].imaginary)
-        if refined:
-            amplitude = sqrt(maximum(load(stages[step].excess) + real * real + imaginary * imaginary, 0.0))
-            real = minimum(real, amplitude)
-        else:
-            amplitude = sqrt(real * real + imaginary * imaginary)
-        before, output = output, maximum(real, complexity * amplitude)
-        if adapts:
-            adapted = adapted + rate * (amplitude - adapted)
-            output = output / (1.0 + strength * adapted)
-        store_at(drive, step * drive.shape[1] + slot, half_weight * (before + output))
-    return saved_unchanged(saved.adapted, adapted) & saved_unchanged(saved.output, output)
-
-
-@compiled
-def _prefetch_packet(packets: NDArray, size: int, packet: int) -> None:
-    for at in range(0, size, LINE):
-        prefetch(packets, packet * size + at)
-
-
-@compiled
-def _prefetch_drive(drive: NDArray, packet: int) -> None:
-    """Two packets share a cache line in each step, so each asks for half of the steps."""
-    half = BLOCK_STEPS // 2
-    for step in range(half):
-        prefetch(drive, (packet % 2 * half + step) * drive.shape[1] + packet * LANES)
-
-
-@compiled
-def _advance_packets(
-    circuit: Circuit,
-    inputs: Inputs,
-    state: State,
-    band: Band,
-    row: int,
-    layer: int,
-    block: tuple[int, int],
-    flags: tuple[bool, bool],
-) -> bool:
-    """The `flags` are `Inputs.single` and `Circuit.refined`. Returns whether all have settled."""
-    (first_step, n_steps), (single, refined) = block, flags
-    stages = band.stages[:n_steps]
+@stage
+def advance_afferents(job: Job, row: int, layer: int, first_step: int) -> int:
+    """Fill one strip's `state.drive` for the block that begins at this step of the inputs."""
+    inputs, state, starts = job.inputs, job.state, job.circuit.cell_start[row, layer]
+    eyes = eye_of(inputs, layer, 0, first_step), eye_of(inputs, layer, 1, first_step)
+    few = eyes[0].few and eyes[1].few and inputs.mixing != DIRECTED
     all_settled = steady = inputs.steady[layer, first_step // BLOCK_STEPS]
-    for packet in range(circuit.cell_start[row, layer, 0], circuit.cell_start[row, layer, -1]):
+    for packet in range(starts[0], starts[-1]):
         if steady and state.settled[packet]:
             continue  # the same state and input would give the drive that is there already
-        _prefetch_packet(circuit.afferent, _AFFERENT_SIZE, packet + _AHEAD)
-        _prefetch_packet(state.afferent, _STATE_SIZE, packet + _AHEAD)
-        unchanged = True
-        if not single:
-            if refined:
-                _prefetch_packet(circuit.filters, _FILTERS_SIZE, packet + _AHEAD)
-                _prefetch_packet(circuit.refinements, _REFINEMENTS_SIZE, packet + _AHEAD)
-                _prefetch_packet(state.filtered, 2 * _FILTER_STATE_SIZE, packet + _AHEAD)
-            for eye in range(2):
-                filtered, place = state.filtered[packet, eye], (layer, eye, packet)
-                unchanged &= see(circuit, inputs, filtered, place, block, band.seen[eye])
-
-        unit, saved, slot = circuit.afferent[packet], state.afferent[packet], packet * LANES
-        if refined:
-            _prefetch_drive(state.drive, packet + 2 * _AHEAD)
-            unchanged &= sum_refined_responses(circuit, state, band, packet)
+        # Constant flags give each case a loop of its own, without its branches.
+        if eyes[0].steady_pool and eyes[1].steady_pool:
+            unchanged = _find_conductances(job, eyes, layer, packet, True)
         else:
-            left = _eye(inputs, band, (layer, 0, packet), first_step, single)
-            right = _eye(inputs, band, (layer, 1, packet), first_step, single)
-            unchanged &= _find_conductances(unit, saved, left, right, stages)
-            _prefetch_drive(state.drive, packet + 2 * _AHEAD)
-            unchanged &= _sum_responses(saved, left, right, stages)
-        if refined and not circuit.adapts_binocularly:
-            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, slot, (True, False))
+            for number in range(2):
+                find_pool(job, eyes[number], number, packet * LANES)
+            unchanged = _find_conductances(job, eyes, layer, packet, False)
+        if few and steady:
+            unchanged &= _sum_responses(job, eyes, packet, True, True)
+        elif few:
+            unchanged &= _sum_responses(job, eyes, packet, True, False)
         else:
-            unchanged &= _rectify_and_adapt(unit, saved, stages, state.drive, slot, (refined, True))
+            for number in range(2):
+                find_drive(job, eyes[number], number, packet * LANES)
+                if inputs.mixing == DIRECTED:
+                    unchanged &= filter_drive(job, eyes[number], number, layer, packet, False, False)
+            unchanged &= _sum_responses(job, eyes, packet, False, False)
+        unchanged &= rectify_and_adapt(job, layer, packet, False, True)
         state.settled[packet] = steady & unchanged
         all_settled &= unchanged
-    return all_settled
-
-
-@compiled
-def advance_afferents(
-    circuit: Circuit, inputs: Inputs, state: State, band: Band, row: int, layer: int, block: tuple[int, int]
-) -> None:
-    """Fill one strip's `state.drive`. `block` is the first step, counted within `inputs`, and how many."""
-    # A constant flag gives each case loops of its own, without its branches.
-    if inputs.single and not circuit.refined:
-        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, (True, False))
-    else:
-        settled = _advance_packets(circuit, inputs, state, band, row, layer, block, (False, circuit.refined))
-    state.settled_strips[row, layer] = settled
+    state.settled_strips[row, layer] = all_settled
+    return 0

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.simd import compiled
+from popsim.engine.kernels.inlining import compiled
 
 # A waiting thread must be able to give up its core, or a busy machine would stall.
 THREADS_CAN_MEET = os.name == "posix"

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.entry import entry
+from popsim.engine.kernels.inlining import compiled
+from popsim.engine.kernels.packets import aligned_zeros
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
-    compiled,
     cos_and_sin,
     exp2,
     lane_numbers,
@@ -28,6 +29,7 @@ from popsim.engine.kernels.simd import (
 _BLUR = 5.0  # sigmas from the edge, beyond which the disc holds all of the Gaussian or none
 _HALF_LOG2_E = 0.5 / math.log(2)
 _BLEND = 1e-4
+_SPARE_STEPS = 8
 _POINT = 8  # vectors kept for each group of points; the last is spare
 
 
@@ -62,43 +64,41 @@ def _find_points(centre: Any, radius: Any, n_steps: int, points: NDArray) -> Non
             store_at(points, first * _POINT + part * LANES, point[part])
 
 
-def _disc_integrals(
-    centre_u: NDArray,
-    centre_v: NDArray,
+def _sum_outflows(windows: NDArray, radius: float, waves: NDArray, points: NDArray, out: NDArray) -> None:
+    """`windows` has the rows u, v, width, length and the number of steps; `waves` has u, v and `whole`."""
+    for index in range(windows.shape[1]):
+        n_steps = int(windows[4, index])
+        if not n_steps:
+            continue
+        u, v, width, length = windows[0, index], windows[1, index], windows[2, index], windows[3, index]
+        _find_points((u / width, v / length), (radius / width, radius / length), n_steps, points)
+        for wave in range(len(out)):
+            across, along = splat(waves[0, wave, index] * width), splat(waves[1, wave, index] * length)
+            real = imaginary = splat(0.0)
+            for at in range(0, n_steps * _POINT, LANES * _POINT):
+                point = load_four(points, at) + load_four(points, at + 4 * LANES)
+                flow = _outflow(point, across, along, splat(waves[2, wave, index]))
+                real, imaginary = real + flow[0], imaginary + flow[1]
+            out[wave, index] = complex(total(real), total(imaginary)) * (1 / n_steps)
+
+
+_outflows = entry(_sum_outflows, _nrt=False)
+
+
+def disc_integrals(
+    centre: tuple[NDArray, NDArray],
     radius: float,
-    sigma_u: NDArray,
-    sigma_v: NDArray,
-    wave_u: NDArray,
-    wave_v: NDArray,
+    sigmas: tuple[NDArray, NDArray],
+    wave: tuple[NDArray, NDArray],
     whole: NDArray,
 ) -> NDArray[np.complex64]:
     """For each wave and unit-area Gaussian. The disc's centre counts from the Gaussian's, along its axes."""
-    out, points = np.zeros(whole.shape, np.complex64), np.zeros(64 * _POINT, np.float32)
-    for index in range(len(centre_u)):
-        u, v, width, length = centre_u[index], centre_v[index], sigma_u[index], sigma_v[index]
-        outside = (math.sqrt(u * u + v * v) - radius) / max(width, length)
-        if outside < -_BLUR:
-            for wave in range(len(out)):
-                out[wave, index] = whole[wave, index]
-        elif outside < _BLUR:
-            fastest = np.float32(0)
-            for wave in range(len(out)):
-                fastest = max(fastest, wave_u[wave, index] ** 2 + wave_v[wave, index] ** 2)
-            # The fastest that the integrand can vary, in cycles around the circle
-            cycles = radius * (4.5 / min(width, length) + math.sqrt(fastest))
-            n_steps = LANES * (int(cycles / LANES) + 2)
-            if len(points) < n_steps * _POINT:
-                points = np.zeros(n_steps * _POINT, np.float32)
-            _find_points((u / width, v / length), (radius / width, radius / length), n_steps, points)
-            for wave in range(len(out)):
-                across, along = splat(wave_u[wave, index] * width), splat(wave_v[wave, index] * length)
-                real = imaginary = splat(0.0)
-                for at in range(0, n_steps * _POINT, LANES * _POINT):
-                    point = load_four(points, at) + load_four(points, at + 4 * LANES)
-                    flow = _outflow(point, across, along, splat(whole[wave, index]))
-                    real, imaginary = real + flow[0], imaginary + flow[1]
-                out[wave, index] = complex(total(real), total(imaginary)) * (1 / n_steps)
-    return out
-
-
-disc_integrals = entry(_disc_integrals)
+    waves = np.array(np.atleast_2d(*wave, whole), np.float32)
+    outside = (np.sqrt(centre[0] ** 2 + centre[1] ** 2) - radius) / np.maximum(*sigmas)
+    # The fastest that the integrand can vary, in cycles around the circle
+    cycles = radius * (4.5 / np.minimum(*sigmas) + np.sqrt((waves[0] ** 2 + waves[1] ** 2).max(axis=0)))
+    n_steps = np.where(np.abs(outside) < _BLUR, LANES * np.ceil((cycles + _SPARE_STEPS) / LANES), 0)
+    out = (waves[2] * (outside < 0)).astype(np.complex64)
+    points = aligned_zeros(int(n_steps.max()) * _POINT)
+    _outflows(np.array([*centre, *sigmas, n_steps], np.float32), float(radius), waves, points, out)
+    return out.reshape(whole.shape)

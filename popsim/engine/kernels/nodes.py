@@ -2,8 +2,9 @@
 
 from numpy.typing import NDArray
 
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import CHANNELS
-from popsim.engine.kernels.simd import Vector, compiled, load_at, maximum, splat_at, store_at
+from popsim.engine.kernels.simd import Vector, maximum, splat_at
 
 
 @compiled
@@ -16,13 +17,11 @@ def patch_of(fields: NDArray, at: int, row_length: int) -> tuple[Vector, ...]:
 
 @compiled
 def at_units(patch: tuple[Vector, ...], x: Vector, y: Vector) -> Vector:
-    return patch[0] + x * patch[1] + y * patch[2] + x * y * patch[3]
+    return patch[0] + x * patch[1] + y * (patch[2] + x * patch[3])
 
 
 @compiled
-def step_modulator(modulator: NDArray, slot: int, root: Vector, steps: Vector, feedback: Vector) -> Vector:
-    a, leak = load_at(modulator, slot), 1.0 - feedback * root
+def stepped_modulator(a: Vector, root: Vector, steps: Vector, feedback: Vector) -> Vector:
+    leak = 1.0 - feedback * root
     # The floor keeps a runaway growing, where the trapezoid would change its sign.
-    a = a + (root - a * leak) / maximum(steps + 0.5 * leak, 0.05)
-    store_at(modulator, slot, a)
-    return a
+    return a + (root - a * leak) / maximum(steps + 0.5 * leak, 0.05)

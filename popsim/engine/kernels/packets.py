@@ -1,18 +1,20 @@
 """The memory layout of the kernels' arrays.
 
-A packet holds eight units of one layer and one grid cell, one vector per field. The potentials of spare
+A packet holds units of one layer and one grid cell, one in each lane of a vector. The potentials of spare
 lanes stay zero. Packets are ordered by grid row, then layer, then grid column, so that a strip (one layer of
-one row) or a band of rows is one run of memory. A unit's slot is 8 * its packet + its lane.
+one row) or a band of rows is one run of memory. A unit's slot is LANES * its packet + its lane.
 Rates are per step: `dt / tau`.
 """
 
 import math
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from popsim.engine.kernels.simd import LANES, LINE
+from popsim.engine.kernels.inlining import compiled
+from popsim.engine.kernels.simd import LANES, LINE, Vector, load_at, prefetch
 
 N_LAYERS = 3
 # What each grid cell passes on: y u for the normalization pool, then v, v cos 2theta and v sin 2theta
@@ -27,18 +29,17 @@ REAL, IMAGINARY, POOL, ENERGY = range(N_TARGETS := 4)
 SUMMED, RESCALED, DIRECTED = range(3)
 # A layer's mean unit at a node: its modulator, its potential / its input, and that times its afferent weight
 MODULATOR, OF_CURRENT, OF_DRIVE = range(GAIN_PLANES := 3)
-# One grating in an eye: two rows for each part of the drive, with the same two signals, and one for the pool
-SINGLE_ROWS = 5
+SHARED_LENGTH = N_LAYERS * LANES  # of a coefficient that all units of a layer share
+
+
+_PAGE_BYTES = 4096
+_shifts = cycle([5 * 64 * turn % _PAGE_BYTES for turn in range(64)])
 
 
 def _packet(*fields: str, **nested: np.dtype) -> np.dtype:
     return np.dtype([(field, np.float32, (LANES,)) for field in fields] + list(nested.items()))
 
 
-# Each filter keeps a decaying sum of its input, and adds a multiple of that sum to the input.
-FILTERS = _packet(
-    "rising_decay", "rising_share", "fading_decay", "fading_share", "direction_decay", "cos", "sin"
-)
 FILTER_STATE = _packet(
     "rising_real",
     "rising_imaginary",
@@ -48,29 +49,21 @@ FILTER_STATE = _packet(
     "slow_imaginary",
     "pool",
 )
-_EYE = _packet("own_pool", "other_now", "other_lagging")
-# What the released equations lack is kept apart, so that they need not carry it through the cache.
-REFINEMENTS = _packet(
-    *("pool_decay", "pool_now", "pool_lagging", "incoherent"),
-    *("half_adaptation", "adaptation_tuning", "left_by_drive", "right_by_drive"),
-)
-AFFERENT = _packet(
-    *("rest", "pool_share", "adapted_share", "adaptation_rate", "saturation", "lag_decay"),
-    *("complexity", "binocular_adaptation", "binocular_rate", "half_weight"),
-    left=_EYE,
-    right=_EYE,
-)
 _EYE_STATE = _packet("real", "imaginary", "lagging", "adapted")
 AFFERENT_STATE = _packet("adapted", "output", left=_EYE_STATE, right=_EYE_STATE)
-STAGES = _packet("left_conductance", "right_conductance", "real", "imaginary", "excess")
-TAP = np.dtype([("slot", np.int32, (LANES,)), *_packet("exponent", "gain", "refractory").descr])
+STAGES = _packet("left_conductance", "right_conductance", "real", "energy")
+TAP = _packet("exponent", "gain", "refractory")
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    n_bytes = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
-    raw = np.zeros(n_bytes + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    """Zeros that start on a cache line, so that no vector straddles two.
+
+    Large arrays would all start alike within a page, and so compete for the same few places in the cache.
+    """
+    n_bytes = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
+    shift = next(_shifts) if n_bytes > 16 * _PAGE_BYTES else 0
+    raw = np.zeros(n_bytes + shift + 64, np.uint8)
+    start = shift + -raw.ctypes.data % 64
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
 
 
@@ -79,19 +72,80 @@ def padded_length(n_values: int) -> int:
     return LINE * (n_values // LINE + 1 | 1)
 
 
+@compiled
+def coefficient(values: NDArray, layer: int, slot: int) -> Vector:
+    """Read one of the arrays below. Each has a value for every slot, or one vector for each layer."""
+    return load_at(values, slot if len(values) > SHARED_LENGTH else layer * LANES)
+
+
+@compiled
+def afferent_coefficient(values: NDArray, layer: int, slot: int) -> Vector:
+    """The same, for those that are read too seldom to stay in the cache."""
+    prefetch(values, slot + 3 * LANES if len(values) > SHARED_LENGTH else 0)
+    return coefficient(values, layer, slot)
+
+
+class Filters(NamedTuple):
+    """Each filter keeps a decaying sum of its input, and adds a multiple of that sum to the input."""
+
+    rising_decay: NDArray
+    rising_share: NDArray
+    fading_decay: NDArray
+    fading_share: NDArray
+    direction_decay: NDArray
+    cos: NDArray
+    sin: NDArray
+
+
+class Wiring(NamedTuple):
+    """The weights of the three parts of one eye's pool, and of the drive's size in adaptation's target."""
+
+    own_pool: NDArray
+    other_now: NDArray
+    other_lagging: NDArray
+    by_drive: NDArray
+
+
+class Afferent(NamedTuple):
+    left: Wiring
+    right: Wiring
+    rest: NDArray
+    pool_share: NDArray
+    adapted_share: NDArray
+    adaptation_rate: NDArray
+    saturation: NDArray
+    lag_decay: NDArray
+    complexity: NDArray
+    binocular_adaptation: NDArray
+    binocular_rate: NDArray
+    half_weight: NDArray
+
+
+class Refinements(NamedTuple):
+    """What the released equations lack."""
+
+    pool_decay: NDArray
+    pool_now: NDArray
+    pool_lagging: NDArray
+    incoherent: NDArray
+    half_adaptation: NDArray
+    adaptation_tuning: NDArray
+
+
 class Cortex(NamedTuple):
-    """One value per slot. These are read every step, a few at a time, so each has an array of its own."""
+    """The first seven always have a value for every slot."""
 
     x: NDArray  # within the cell, from 0 to 1
     y: NDArray
     cos: NDArray  # of twice the preferred orientation
     sin: NDArray
-    feedforward_weight: NDArray
-    pool_weight: NDArray
-    surround_weight: NDArray
     floor: NDArray  # u at rest
+    feedforward_weight: NDArray  # 0 in a spare lane
+    surround_weight: NDArray
+    pool_weight: NDArray
     potential_steps: NDArray  # tau / dt
     modulator_steps: NDArray
+    modulator_rate: NDArray  # its share of the way to the root of u, if it has no feedback
 
 
 class Relays(NamedTuple):
@@ -111,9 +165,9 @@ class Circuit(NamedTuple):
     """What never changes during a simulation."""
 
     cell_start: NDArray  # (row, layer, column + 1): the first packet of each cell
-    filters: NDArray  # (packet,)
-    afferent: NDArray  # (packet,)
-    refinements: NDArray  # (packet,)
+    filters: Filters
+    afferent: Afferent
+    refinements: Refinements
     cortex: Cortex
     relays: Relays
     refined: bool  # whether any unit has a filtered drive, a lagging pool, tuned adaptation or subunits
@@ -123,32 +177,34 @@ class Circuit(NamedTuple):
     adapts_binocularly: bool
     relayed: bool
     surrounded: bool
-    alike: bool  # whether a layer's units share their pool weight and time constants, so one packet's will do
     feedback: NDArray  # (layer,): the modulator's on itself
     leak: np.float32  # 1 - the recurrent weight
     feeds_forward: bool
+    layers_per_pass: int  # that go through a block of steps together: all of them, or 1
 
 
 class Pools(NamedTuple):
     """Filters from the grid's cells to its nodes, which lie at the cells' corners."""
 
     radius: NDArray  # (layer,) in cells
-    taps: NDArray  # (layer, tap, lane): two nodes' worth of channels
+    taps: NDArray  # (layer, tap, channel)
     beyond_x: NDArray  # (layer, side, node * channel): what an edge cell adds for the cortex beyond it
-    beyond_y: NDArray  # (layer, side, node row, lane): the same, for two nodes
+    beyond_y: NDArray  # (layer, side, node row, channel): the same
     edge_strip: NDArray  # (cell,): the weights that make such a cell of the outermost ones
     continued: bool  # whether any cortex lies beyond the edges
     scale: NDArray  # (layer, node row, node * channel): 1 / the filtered number of units
-    filters: NDArray  # (layer, 3, lane): weights of the old value, this step's input and the last step's
+    filters: NDArray  # (layer, 3, channel): weights of the old value, this step's input and the last step's
 
 
 class Readout(NamedTuple):
     """A sparse matrix from the sums over a time bin to the outputs. See `State.sums` for its columns."""
 
-    row_start: NDArray
+    row_start: NDArray  # (pass * output + 1,)
     column: NDArray
     weight: NDArray
+    n_outputs: int
     taps: NDArray  # (tap packet,): the units whose rate is needed
+    tapped: NDArray  # (tap slot,): their slots
     tap_start: NDArray  # (strip + 1,)
     sum_potential: bool
     sum_current: bool
@@ -160,12 +216,11 @@ class Inputs(NamedTuple):
 
     weights: NDArray  # (plane, slot)
     planes: NDArray  # (row,)
-    signals: NDArray  # (layer, row, step), in whole blocks
+    signals: NDArray  # (layer, row, step), in whole blocks. The last row is all zeros.
     rows: NDArray  # those that are not 0, in groups
     row_start: NDArray  # (layer * block * eye * target + 1,): where each group starts in `rows`
     steady: NDArray  # (layer, block): whether the signals stay as they were in the step before the block
     mixing: int
-    single: bool  # whether each eye has just its SINGLE_ROWS, and they are SUMMED
 
 
 class Treatments(NamedTuple):
@@ -197,8 +252,10 @@ class State(NamedTuple):
     tap_rate: NDArray  # (tap slot,)
     sums: NDArray  # potential by slot, current by slot, then evoked rate by tap slot
     blurred: NDArray  # (step parity, layer, row, node * channel): deposits filtered along x
-    fields: NDArray  # (thread, layer, node row, node * channel): each thread steps those of its band
-    gains: NDArray  # (thread, layer, GAIN_PLANES, node row, node * channel): those of `Relays`
+    # Each thread steps these three at the nodes of its band. Recent steps are kept for the later passes.
+    fields: NDArray  # (thread, recent step, layer, node row, node * channel)
+    gains: NDArray  # (thread, recent step, layer, GAIN_PLANES, node row, node * channel): those of `Relays`
+    last_input: NDArray  # (thread, layer, node row, node * channel): the fields' input in the step before
     band_start: NDArray  # (thread + 1,) in rows
     turns: NDArray  # (thread, cache line): how many of its band's strips have been taken in this step
     arrivals: NDArray  # (thread, cache line)
@@ -219,6 +276,20 @@ class Band(NamedTuple):
     currents: NDArray  # like `roots`
     energies: NDArray  # (cell, lane) for one strip
     powers: NDArray  # (tap slot,) for one strip
-    edge: NDArray  # (lane,): a cell's channels, twice
+    totals: NDArray  # (node row, node * channel): one layer's filtered deposits
+    edge: NDArray  # (channel,)
     deposits: NDArray  # (cell * channel,) for one strip, with zeros on both sides
-    last_input: NDArray  # (layer, node row, node * channel): the fields' input in the step before
+
+
+class Job(NamedTuple):
+    """All that one thread needs for one run of steps."""
+
+    circuit: Circuit
+    pools: Pools
+    readout: Readout
+    state: State
+    band: Band
+    inputs: Inputs
+    treatments: Treatments
+    stop: NDArray  # (1,): not 0 once the threads are to give up
+    stages: NDArray  # the addresses of the code for the afferents and for the cortex

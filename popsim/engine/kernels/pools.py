@@ -3,25 +3,41 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.packets import CHANNELS, Band, Pools
-from popsim.engine.kernels.simd import LANES, Vector, compiled, flushed, load_at, splat, store_at
+from popsim.engine.kernels.inlining import compiled
+from popsim.engine.kernels.packets import CHANNELS, Band, Pools, State
+from popsim.engine.kernels.simd import LANES, Vector, flushed, load_at, splat, store_at, tiled_at
 
 # Rows are filtered this many vectors at a time, so that the multiply-adds need not wait for each other.
-GROUP = 3
+GROUP = 5
 NODES_PER_GROUP = GROUP * LANES // CHANNELS
 
 
+Group = tuple[Vector, ...]
+
+
 @compiled
-def _filter(
-    source: NDArray, at: int, stride: int, taps: NDArray, first_tap: int, end_tap: int
-) -> tuple[Vector, ...]:
-    a = b = c = splat(0.0)
+def _added(sums: Group, weight: Vector, source: NDArray, at: int) -> Group:
+    return (
+        sums[0] + weight * load_at(source, at),
+        sums[1] + weight * load_at(source, at + LANES),
+        sums[2] + weight * load_at(source, at + 2 * LANES),
+        sums[3] + weight * load_at(source, at + 3 * LANES),
+        sums[4] + weight * load_at(source, at + 4 * LANES),
+    )
+
+
+@compiled
+def _filter(source: NDArray, at: int, stride: int, taps: NDArray, first_tap: int, end_tap: int) -> Group:
+    sums: Group = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for tap in range(first_tap, end_tap):
-        weight, here = load_at(taps, tap * LANES), at + tap * stride
-        a = a + weight * load_at(source, here)
-        b = b + weight * load_at(source, here + LANES)
-        c = c + weight * load_at(source, here + 2 * LANES)
-    return a, b, c
+        sums = _added(sums, tiled_at(taps, tap * CHANNELS), source, at + tap * stride)
+    return sums
+
+
+@compiled
+def _store(out: NDArray, at: int, sums: Group) -> None:
+    for part in range(GROUP):
+        store_at(out, at + part * LANES, sums[part])
 
 
 @compiled
@@ -36,9 +52,7 @@ def filter_along_x(pools: Pools, layer: int, deposits: NDArray, pad: int, out: N
     for group in range(len(out) // (GROUP * LANES)):
         at, node = group * GROUP * LANES, group * NODES_PER_GROUP
         first_tap, end_tap = _taps_on_sheet(radius, n_cells, node, node + NODES_PER_GROUP - 1)
-        filtered = _filter(deposits, at + (pad - radius) * CHANNELS, CHANNELS, taps, first_tap, end_tap)
-        for part in range(GROUP):
-            store_at(out, at + part * LANES, filtered[part])
+        _store(out, at, _filter(deposits, at + (pad - radius) * CHANNELS, CHANNELS, taps, first_tap, end_tap))
 
 
 @compiled
@@ -50,35 +64,36 @@ def continue_along_x(pools: Pools, layer: int, deposits: NDArray, edge: NDArray,
             mean = np.float32(0)
             for inward, weight in enumerate(pools.edge_strip):
                 mean += weight * deposits[(outermost + (1 - 2 * side) * inward) * CHANNELS + channel]
-            edge[channel] = edge[CHANNELS + channel] = mean
-        cell = load_at(edge, 0)
+            edge[channel] = mean
+        cell = tiled_at(edge, 0)
         for at in range(0, len(out), LANES):
             store_at(out, at, load_at(out, at) + cell * load_at(weights, at))
 
 
 @compiled
-def advance_fields(pools: Pools, layer: int, blurred: NDArray, fields: NDArray, band: Band) -> None:
-    """Filter along y and step the fields at the band's nodes. Bands both compute the row that they share."""
+def advance_fields(
+    pools: Pools, state: State, band: Band, layer: int, blurred: NDArray, before: int, after: int
+) -> None:
+    """Filter along y, and step the band's fields from one recent step to the next.
+
+    Two bands both compute the row of nodes that they share.
+    """
     radius, taps, (n_rows, row_length) = pools.radius[layer], pools.taps[layer], blurred.shape
-    filters = pools.filters[layer]
-    keep, take, take_last = load_at(filters, 0), load_at(filters, LANES), load_at(filters, 2 * LANES)
+    filters, scale, last = pools.filters[layer], pools.scale[layer], state.last_input[band.thread, layer]
+    old, new = state.fields[band.thread, before, layer], state.fields[band.thread, after, layer]
+    keep, take, take_last = tiled_at(filters, 0), tiled_at(filters, CHANNELS), tiled_at(filters, 2 * CHANNELS)
     for row in range(band.first_row, band.end_row + 1):
-        field, last, scale = fields[row], band.last_input[layer, row], pools.scale[layer, row]
         first_tap, end_tap = _taps_on_sheet(radius, n_rows, row, row)
-        below, above = (
-            load_at(pools.beyond_y[layer, 0], row * LANES),
-            load_at(pools.beyond_y[layer, 1], row * LANES),
-        )
+        below = tiled_at(pools.beyond_y[layer, 0], row * CHANNELS)
+        above = tiled_at(pools.beyond_y[layer, 1], row * CHANNELS)
         for start in range(0, row_length, GROUP * LANES):
-            corner = start + (row - radius) * row_length
-            filtered = _filter(blurred, corner, row_length, taps, first_tap, end_tap)
-            for part in range(GROUP):
-                at = start + part * LANES
-                total = filtered[part]
-                for inward in range(len(pools.edge_strip) * pools.continued):
-                    low, high = load_at(blurred[inward], at), load_at(blurred[n_rows - 1 - inward], at)
-                    total = total + pools.edge_strip[inward] * (below * low + above * high)
-                mean = total * load_at(scale, at)
-                stepped = keep * load_at(field, at) + take * mean + take_last * load_at(last, at)
-                store_at(field, at, flushed(stepped))
-                store_at(last, at, mean)
+            sums = _filter(blurred, start + (row - radius) * row_length, row_length, taps, first_tap, end_tap)
+            for inward in range(len(pools.edge_strip) * pools.continued):
+                weight = pools.edge_strip[inward]
+                sums = _added(sums, weight * below, blurred, start + inward * row_length)
+                sums = _added(sums, weight * above, blurred, start + (n_rows - 1 - inward) * row_length)
+            _store(band.totals, row * row_length + start, sums)
+    for at in range(band.first_row * row_length, (band.end_row + 1) * row_length, LANES):
+        mean = load_at(band.totals, at) * load_at(scale, at)
+        store_at(new, at, flushed(keep * load_at(old, at) + take * mean + take_last * load_at(last, at)))
+        store_at(last, at, mean)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.entry import entry
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.simd import (
     LANES,
-    compiled,
     flushed,
     four_added,
     four_zeros,

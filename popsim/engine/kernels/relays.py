@@ -6,21 +6,21 @@ at the grid's nodes: it feels the pools there, and its gain scales the input.
 
 from numpy.typing import NDArray
 
-from popsim.engine.kernels.nodes import at_units, patch_of, step_modulator
+from popsim.engine.kernels.inlining import compiled
+from popsim.engine.kernels.nodes import at_units, patch_of, stepped_modulator
 from popsim.engine.kernels.packets import (
     CHANNELS,
     MODULATOR,
-    N_LAYERS,
     OF_CURRENT,
     OF_DRIVE,
     Band,
     Circuit,
-    Treatments,
+    Job,
+    State,
 )
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
-    compiled,
     load_at,
     maximum,
     minimum,
@@ -36,37 +36,34 @@ _LARGEST_FEEDBACK = 0.999
 
 
 @compiled
-def advance_gains(circuit: Circuit, fields: NDArray, gains: NDArray, band: Band) -> None:
-    """Step the mean units' modulators at the band's nodes. Lanes of other channels idle."""
-    mean = circuit.relays
-    for layer in range(N_LAYERS - 1):
-        pool, before, own, feedback = fields[layer], fields[0], gains[layer], splat(circuit.feedback[layer])
-        largest_root = _LARGEST_FEEDBACK / feedback
-        for at in range(band.first_row * pool.shape[1], (band.end_row + 1) * pool.shape[1], LANES):
-            surround = load_at(before, at + 1)
-            u = (
-                load_at(mean.floor[layer], at)
-                + load_at(mean.surround_weight[layer], at) * surround * surround
-            )
-            u = u + load_at(mean.pool_weight[layer], at) * maximum(load_at(pool, at), 0.0)
-            root = minimum(sqrt(u), largest_root)
-            a = step_modulator(own[MODULATOR], at, root, load_at(mean.modulator_steps[layer], at), feedback)
-            gain = mean.input_gain * (1.0 + feedback * a) / (a + circuit.leak)
-            store_at(own[OF_CURRENT], at, gain)
-            store_at(own[OF_DRIVE], at, gain * load_at(mean.afferent_weight[layer], at))
+def advance_gains(circuit: Circuit, state: State, band: Band, layer: int, before: int, after: int) -> None:
+    """Step a layer's mean units at the band's nodes, after its fields. Lanes of other channels idle."""
+    mean, fields, feedback = circuit.relays, state.fields[band.thread, after], splat(circuit.feedback[layer])
+    old, new = state.gains[band.thread, before, layer], state.gains[band.thread, after, layer]
+    largest_root, length = _LARGEST_FEEDBACK / feedback, fields.shape[2]
+    plane = fields.shape[1] * length
+    for at in range(band.first_row * length, (band.end_row + 1) * length, LANES):
+        surround, own = load_at(fields, at + 1), layer * plane + at
+        u = load_at(mean.floor, own) + load_at(mean.surround_weight, own) * surround * surround
+        u = u + load_at(mean.pool_weight, own) * maximum(load_at(fields, own), 0.0)
+        a, root = load_at(old, MODULATOR * plane + at), minimum(sqrt(u), largest_root)
+        a = stepped_modulator(a, root, load_at(mean.modulator_steps, own), feedback)
+        gain = mean.input_gain * (1.0 + feedback * a) / (a + circuit.leak)
+        store_at(new, MODULATOR * plane + at, a)
+        store_at(new, OF_CURRENT * plane + at, gain)
+        store_at(new, OF_DRIVE * plane + at, gain * load_at(mean.afferent_weight, own))
 
 
 @compiled
 def passed_when_treated(
-    circuit: Circuit,
-    treatments: Treatments,
+    job: Job,
     gains: NDArray,
     place: tuple[int, int, int, int],
     step: int,
     drive: Vector,
 ) -> Vector:
     """What the layer before passes on, where interventions reach the relays in a unit's own column."""
-    row, layer, column, slot = place
+    circuit, treatments, (row, layer, column, slot) = job.circuit, job.treatments, place
     x, y, passed = load_at(circuit.cortex.x, slot), load_at(circuit.cortex.y, slot), drive
     for earlier in range(layer):
         of_drive = at_units(patch_of(gains[earlier, OF_DRIVE, row], column * CHANNELS, gains.shape[3]), x, y)

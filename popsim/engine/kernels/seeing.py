@@ -1,26 +1,29 @@
 """Add up what one eye of a packet sees during a block of steps, and turn the sums into a drive and a pool."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
     DIRECTED,
     ENERGY,
+    FILTER_STATE,
     IMAGINARY,
     N_TARGETS,
     POOL,
     REAL,
     RESCALED,
-    Circuit,
     Inputs,
+    Job,
+    afferent_coefficient,
 )
+from popsim.engine.kernels.responses import prefetch_state
 from popsim.engine.kernels.simd import (
     LANES,
     Vector,
     all_equal,
-    compiled,
     load,
     load_at,
     maximum,
@@ -32,206 +35,194 @@ from popsim.engine.kernels.simd import (
     store_at,
 )
 
-_AHEAD = 4 * LANES
+_AHEAD = 3 * LANES
 _STRIDE = N_TARGETS * LANES  # from one step's sums to the next's
+_FILTERED_SIZE = 2 * FILTER_STATE.itemsize // 4
+
+Row = tuple[int, int]  # where its plane of weights starts, and where its signal does in this block
+
+
+class Eye(NamedTuple):
+    """What one eye of a layer sees in a block. A grating or two frames are `few`: they need no other rows."""
+
+    group: int  # the first of its groups of rows
+    first_signal: int
+    drive: tuple[Row, Row, Row, Row]  # two for the real part, and two for the imaginary
+    pool: Row
+    few: bool
+    steady_pool: bool  # whether it has one row, whose signal is constant
 
 
 @compiled
-def _row(inputs: Inputs, entry: int, end: int, slot: int, first_signal: int) -> tuple[Vector, int]:
-    """Its weights, and where its signal starts. Past the `end` come weights of 0."""
-    if entry >= end:
-        return splat(0.0), first_signal
-    row = inputs.rows[entry]
-    at = inputs.planes[row] * inputs.weights.shape[1] + slot
-    prefetch(inputs.weights, at + _AHEAD)
-    return load_at(inputs.weights, at), first_signal + row * inputs.signals.shape[2]
+def _row(inputs: Inputs, group: int, number: int, first_signal: int) -> Row:
+    """Past the group's end comes the silent row."""
+    entry = inputs.row_start[group] + number
+    row = inputs.rows[entry] if entry < inputs.row_start[group + 1] else len(inputs.planes) - 1
+    return inputs.planes[row] * inputs.weights.shape[1], first_signal + row * inputs.signals.shape[2]
 
 
 @compiled
-def _term(row: tuple[Vector, int], signals: NDArray, step: int) -> Vector:
-    return row[0] * splat_at(signals, row[1] + step)
+def _count_rows(inputs: Inputs, group: int) -> int:
+    return inputs.row_start[group + 1] - inputs.row_start[group]
+
+
+@compiled
+def eye_of(inputs: Inputs, layer: int, eye: int, first_step: int) -> Eye:
+    first = layer * inputs.signals.shape[1] * inputs.signals.shape[2] + first_step
+    group = ((layer * inputs.steady.shape[1] + first_step // BLOCK_STEPS) * 2 + eye) * N_TARGETS
+    drive = (
+        _row(inputs, group + REAL, 0, first),
+        _row(inputs, group + REAL, 1, first),
+        _row(inputs, group + IMAGINARY, 0, first),
+        _row(inputs, group + IMAGINARY, 1, first),
+    )
+    pool, rescaled = _row(inputs, group + POOL, 0, first), inputs.mixing == RESCALED
+    few = max(_count_rows(inputs, group + REAL), _count_rows(inputs, group + IMAGINARY)) <= 2 and not rescaled
+    steady_pool = _count_rows(inputs, group + POOL) <= 1 and not rescaled
+    for step in range(0, BLOCK_STEPS, LANES):
+        steady_pool &= all_equal(load_at(inputs.signals, pool[1] + step), splat_at(inputs.signals, pool[1]))
+    return Eye(group, first, drive, pool, few, steady_pool)
+
+
+@compiled
+def _weights(inputs: Inputs, row: Row, slot: int) -> Vector:
+    prefetch(inputs.weights, row[0] + slot + _AHEAD)
+    return load_at(inputs.weights, row[0] + slot)
+
+
+@compiled
+def drive_weights(inputs: Inputs, rows: tuple[Row, ...], slot: int) -> tuple[Vector, ...]:
+    return (
+        _weights(inputs, rows[0], slot),
+        _weights(inputs, rows[1], slot),
+        _weights(inputs, rows[2], slot),
+        _weights(inputs, rows[3], slot),
+    )
+
+
+@compiled
+def drive_of_few(
+    inputs: Inputs, rows: tuple[Row, ...], weights: tuple[Vector, ...], step: int
+) -> tuple[Vector, Vector]:
+    signals = inputs.signals
+    return (
+        weights[0] * splat_at(signals, rows[0][1] + step) + weights[1] * splat_at(signals, rows[1][1] + step),
+        weights[2] * splat_at(signals, rows[2][1] + step) + weights[3] * splat_at(signals, rows[3][1] + step),
+    )
+
+
+@compiled
+def steady_pool(inputs: Inputs, row: Row, slot: int) -> Vector:
+    pool = _weights(inputs, row, slot) * splat_at(inputs.signals, row[1])
+    return sqrt(maximum(pool, 0.0)) if inputs.mixing == DIRECTED else pool
+
+
+@compiled
+def seen(job: Job, eye: int, step: int, target: int) -> Vector:
+    return load_at(job.band.seen, (eye * BLOCK_STEPS + step) * _STRIDE + target * LANES)
 
 
 @compiled
 def _add_rows(inputs: Inputs, group: int, slot: int, first_signal: int, sums: NDArray) -> None:
-    """One grating or two frames make up to two rows, and a plaid four. Those take one pass."""
-    first, end, signals = inputs.row_start[group], inputs.row_start[group + 1], inputs.signals
+    """Four at a time, which is a plaid's number."""
     target = group % N_TARGETS * LANES
-    a, b = _row(inputs, first, end, slot, first_signal), _row(inputs, first + 1, end, slot, first_signal)
-    if end - first <= 2:
+    for first in range(0, max(_count_rows(inputs, group), 1), 4):
+        rows = (
+            _row(inputs, group, first, first_signal),
+            _row(inputs, group, first + 1, first_signal),
+            _row(inputs, group, first + 2, first_signal),
+            _row(inputs, group, first + 3, first_signal),
+        )
+        weights = drive_weights(inputs, rows, slot)
         for step in range(BLOCK_STEPS):
-            store_at(sums, step * _STRIDE + target, _term(a, signals, step) + _term(b, signals, step))
-        return
-    c, d = _row(inputs, first + 2, end, slot, first_signal), _row(inputs, first + 3, end, slot, first_signal)
-    for step in range(BLOCK_STEPS):
-        both = _term(a, signals, step) + _term(b, signals, step)
-        store_at(sums, step * _STRIDE + target, both + _term(c, signals, step) + _term(d, signals, step))
-    for entry in range(first + 4, end, 2):
-        a, b = _row(inputs, entry, end, slot, first_signal), _row(inputs, entry + 1, end, slot, first_signal)
-        for step in range(BLOCK_STEPS):
-            at = step * _STRIDE + target
-            store_at(sums, at, load_at(sums, at) + _term(a, signals, step) + _term(b, signals, step))
+            at, halves = step * _STRIDE + target, drive_of_few(inputs, rows, weights, step)
+            total = halves[0] + halves[1]
+            store_at(sums, at, load_at(sums, at) + total if first else total)
 
 
 @compiled
-def _rescale(sums: NDArray, n_steps: int) -> None:
-    for at in range(0, n_steps * _STRIDE, _STRIDE):
+def _rescale(sums: NDArray) -> None:
+    for at in range(0, BLOCK_STEPS * _STRIDE, _STRIDE):
         real, imaginary = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
         energy = maximum(load_at(sums, at + ENERGY * LANES), 0.0)
         # The small share of the energy keeps a mean that is only rounding error from being blown up.
         gain = sqrt(energy / (real * real + imaginary * imaginary + 1e-10 * energy + 1e-30))
         store_at(sums, at + REAL * LANES, gain * real)
         store_at(sums, at + IMAGINARY * LANES, gain * imaginary)
-        _take_root(sums, at)
 
 
 @compiled
-def _take_root(sums: NDArray, at: int) -> None:
-    store_at(sums, at + POOL * LANES, sqrt(maximum(load_at(sums, at + POOL * LANES), 0.0)))
+def find_pool(job: Job, eye: Eye, number: int, slot: int) -> None:
+    """Fill the POOL of `band.seen` for the eye of this `number`."""
+    inputs, sums = job.inputs, job.band.seen[number]
+    if eye.steady_pool:
+        pool = steady_pool(inputs, eye.pool, slot)
+        for step in range(BLOCK_STEPS):
+            store_at(sums, step * _STRIDE + POOL * LANES, pool)
+        return
+    _add_rows(inputs, eye.group + POOL, slot, eye.first_signal, sums)
+    if inputs.mixing in (DIRECTED, RESCALED):
+        for at in range(POOL * LANES, BLOCK_STEPS * _STRIDE, _STRIDE):
+            store_at(sums, at, sqrt(maximum(load_at(sums, at), 0.0)))
 
 
 @compiled
-def _filter_step(
-    weights: tuple[Vector, ...], sums: tuple[Vector, ...], real: Vector, imaginary: Vector
-) -> tuple[Vector, Vector, tuple[Vector, ...]]:
-    """Take away the drive's fading part, then turn the phase of its slow part."""
-    fading_decay, fading_share, direction_decay, cos, sin = weights
-    along, across = real - fading_share * sums[0], imaginary - fading_share * sums[1]
-    stepped = (
-        fading_decay * sums[0] + real,
-        fading_decay * sums[1] + imaginary,
-        direction_decay * sums[2] + along,
-        direction_decay * sums[3] + across,
-    )
-    return along + cos * sums[2] - sin * sums[3], across + sin * sums[2] + cos * sums[3], stepped
+def find_drive(job: Job, eye: Eye, number: int, slot: int) -> None:
+    """The same for REAL and IMAGINARY, before they are filtered."""
+    inputs, sums = job.inputs, job.band.seen[number]
+    for target in range(N_TARGETS if inputs.mixing == RESCALED else POOL):
+        if target != POOL:
+            _add_rows(inputs, eye.group + target, slot, eye.first_signal, sums)
+    if inputs.mixing == RESCALED:
+        _rescale(sums)
 
 
 @compiled
-def _filter(
-    inputs: Inputs,
-    unit: Any,
-    saved: Any,
-    rows: tuple[int, int, int],
-    sums: NDArray,
-    steps: tuple[int, int],
-    flags: tuple[bool, bool],
-) -> bool:
-    """Filter the drive in time, and leave its former size in ENERGY. Returns whether `saved` is as it was.
+def filter_drive(job: Job, eye: Eye, number: int, layer: int, packet: int, few: bool, refined: bool) -> bool:
+    """Filter the drive in time, and leave its former size in ENERGY, once in each `size_stride`.
 
-    `steps` are their number and `Circuit.size_stride`.
-    The `flags` are `Circuit.refined`, and whether each part is still to be summed, from two rows.
+    It is taken from the eye's `few` rows, or else from `band.seen`. Returns whether the filters have settled.
     """
-    (group, slot, first_signal), (n_steps, size_stride), (refined, few) = rows, steps, flags
-    signals, start = inputs.signals, inputs.row_start
+    unit, inputs, sums, slot = job.circuit.filters, job.inputs, job.band.seen[number], packet * LANES
+    saved: Any = job.state.filtered[packet, number]
     # Fields without a frequency have their preferred direction in their weights.
     turning = splat(inputs.mixing == DIRECTED)
-    weights = (
-        load(unit.fading_decay),
-        load(unit.fading_share),
-        load(unit.direction_decay),
-        turning * load(unit.cos),
-        turning * load(unit.sin),
-    )
-    state = (
-        load(saved.fading_real),
-        load(saved.fading_imaginary),
-        load(saved.slow_real),
-        load(saved.slow_imaginary),
-    )
-    rising_decay, rising_share = load(unit.rising_decay), load(unit.rising_share)
-    risen_real, risen_imaginary = load(saved.rising_real), load(saved.rising_imaginary)
-    if few:
-        first, middle, end = start[group + REAL], start[group + IMAGINARY], start[group + POOL]
-        a, b = (
-            _row(inputs, first, middle, slot, first_signal),
-            _row(inputs, first + 1, middle, slot, first_signal),
-        )
-        c, d = (
-            _row(inputs, middle, end, slot, first_signal),
-            _row(inputs, middle + 1, end, slot, first_signal),
-        )
-    for step in range(n_steps):
+    cos = turning * afferent_coefficient(unit.cos, layer, slot)
+    sin = turning * afferent_coefficient(unit.sin, layer, slot)
+    rising_decay = afferent_coefficient(unit.rising_decay, layer, slot)
+    rising_share = afferent_coefficient(unit.rising_share, layer, slot)
+    fading_decay = afferent_coefficient(unit.fading_decay, layer, slot)
+    fading_share = afferent_coefficient(unit.fading_share, layer, slot)
+    slow_decay = afferent_coefficient(unit.direction_decay, layer, slot)
+    rising = load(saved.rising_real), load(saved.rising_imaginary)
+    fading = load(saved.fading_real), load(saved.fading_imaginary)
+    slow = load(saved.slow_real), load(saved.slow_imaginary)
+    weights = drive_weights(inputs, eye.drive, slot)
+    for step in range(BLOCK_STEPS):
         at = step * _STRIDE
         if few:
-            real = _term(a, signals, step) + _term(b, signals, step)
-            imaginary = _term(c, signals, step) + _term(d, signals, step)
+            drive = drive_of_few(inputs, eye.drive, weights, step)
         else:
-            real, imaginary = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
+            drive = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
         if refined:
-            if not step & (size_stride - 1):
-                store_at(sums, at + ENERGY * LANES, sqrt(real * real + imaginary * imaginary))
-            real, risen_real = real + rising_share * risen_real, real + rising_decay * risen_real
-            imaginary, risen_imaginary = (
-                imaginary + rising_share * risen_imaginary,
-                imaginary + rising_decay * risen_imaginary,
-            )
-        real, imaginary, state = _filter_step(weights, state, real, imaginary)
-        store_at(sums, at + REAL * LANES, real)
-        store_at(sums, at + IMAGINARY * LANES, imaginary)
-    fading = saved_unchanged(saved.fading_real, state[0]) & saved_unchanged(saved.fading_imaginary, state[1])
-    rising = saved_unchanged(saved.rising_real, risen_real) & saved_unchanged(
-        saved.rising_imaginary, risen_imaginary
-    )
+            if not step & (job.circuit.size_stride - 1):
+                store_at(sums, at + ENERGY * LANES, sqrt(drive[0] * drive[0] + drive[1] * drive[1]))
+            drive, rising = _plus(drive, rising_share, rising), _plus(drive, rising_decay, rising)
+            drive, fading = _plus(drive, fading_share, fading), _plus(drive, fading_decay, fading)
+        store_at(sums, at + REAL * LANES, drive[0] + cos * slow[0] - sin * slow[1])
+        store_at(sums, at + IMAGINARY * LANES, drive[1] + sin * slow[0] + cos * slow[1])
+        slow = _plus(drive, slow_decay, slow)
+        prefetch_state(job.state.filtered, _FILTERED_SIZE, (number * BLOCK_STEPS + step) // 2, packet)
     return (
-        rising
-        & fading
-        & saved_unchanged(saved.slow_real, state[2])
-        & saved_unchanged(saved.slow_imaginary, state[3])
+        saved_unchanged(saved.rising_real, rising[0])
+        & saved_unchanged(saved.rising_imaginary, rising[1])
+        & saved_unchanged(saved.fading_real, fading[0])
+        & saved_unchanged(saved.fading_imaginary, fading[1])
+        & saved_unchanged(saved.slow_real, slow[0])
+        & saved_unchanged(saved.slow_imaginary, slow[1])
     )
 
 
 @compiled
-def _find_pool(inputs: Inputs, group: int, slot: int, first_signal: int, sums: NDArray, n_steps: int) -> None:
-    """One grating's contrast is often steady, and then one root serves the whole block."""
-    first, end = inputs.row_start[group], inputs.row_start[group + 1]
-    if end - first <= 1:
-        row = _row(inputs, first, end, slot, first_signal)
-        if first == end or _is_constant(inputs.signals, row[1]):
-            root = sqrt(maximum(_term(row, inputs.signals, 0), 0.0))
-            for step in range(BLOCK_STEPS):
-                store_at(sums, step * _STRIDE + POOL * LANES, root)
-            return
-    _add_rows(inputs, group, slot, first_signal, sums)
-    for step in range(n_steps):
-        _take_root(sums, step * _STRIDE)
-
-
-@compiled
-def _is_constant(signals: NDArray, at: int) -> bool:
-    first, constant = splat_at(signals, at), True
-    for step in range(0, BLOCK_STEPS, LANES):
-        constant &= all_equal(load_at(signals, at + step), first)
-    return constant
-
-
-@compiled
-def see(
-    circuit: Circuit,
-    inputs: Inputs,
-    saved: Any,
-    place: tuple[int, int, int],
-    block: tuple[int, int],
-    sums: NDArray,
-) -> bool:
-    """Fill `sums` (step, target, lane) for a layer, eye and packet. Returns whether `saved` has settled."""
-    (layer, eye, packet), (first_step, n_steps) = place, block
-    first_signal = layer * inputs.signals.shape[1] * inputs.signals.shape[2] + first_step
-    group = ((layer * inputs.steady.shape[1] + first_step // BLOCK_STEPS) * 2 + eye) * N_TARGETS
-    slot, start, unit = packet * LANES, inputs.row_start, circuit.filters[packet]
-    rows, n_summed = (group, slot, first_signal), N_TARGETS if inputs.mixing == RESCALED else ENERGY
-    steps = n_steps, circuit.size_stride
-    if inputs.mixing == DIRECTED:
-        _find_pool(inputs, group + POOL, slot, first_signal, sums, n_steps)
-        n_rows = max(
-            start[group + IMAGINARY] - start[group + REAL], start[group + POOL] - start[group + IMAGINARY]
-        )
-        if circuit.refined and n_rows <= 2:
-            return _filter(inputs, unit, saved, rows, sums, steps, (True, True))
-        n_summed = POOL
-    for target in range(n_summed):
-        _add_rows(inputs, group + target, slot, first_signal, sums)
-    if inputs.mixing == RESCALED:
-        _rescale(sums, n_steps)
-    if inputs.mixing == DIRECTED or circuit.refined:
-        return _filter(inputs, unit, saved, rows, sums, steps, (circuit.refined, False))
-    return True
+def _plus(pair: tuple[Vector, Vector], factor: Vector, other: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    return pair[0] + factor * other[0], pair[1] + factor * other[1]

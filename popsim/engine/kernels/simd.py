@@ -1,7 +1,7 @@
-"""A vector of eight float32 values for Numba, with ordinary arithmetic.
+"""A vector of float32 values for Numba, with ordinary arithmetic: 16 with AVX-512, and otherwise 8.
 
 Writing the vectors out, instead of hoping that the compiler finds them, keeps short loops fast and fixes
-the order of every sum. LLVM maps the type to AVX2, or to pairs of SSE or NEON registers.
+the order of every sum. LLVM maps eight lanes to AVX2, or to pairs of SSE or NEON registers.
 
 Offsets count float32 values from the start of a contiguous array and are not checked.
 """
@@ -11,21 +11,21 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.codegen import get_host_cpu_features
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
-LANES = 8
+from popsim.engine.kernels.inlining import compiled
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 LINE = 16  # float32 values in a cache line
 # Smaller states are set to zero: as denormals they would slow some processors a hundredfold.
 NEGLIGIBLE = 1e-12
 
 Vector = Any  # exists only inside compiled code
-
-# Without reference counting, passing an array costs nothing.
-compiled: Callable[..., Any] = njit(
-    error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -34,7 +34,7 @@ _INTS = ir.VectorType(_INT, LANES)
 
 class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="float32x8")
+        super().__init__(name=f"float32x{LANES}")
 
 
 _VECTOR = _VectorType()
@@ -70,19 +70,23 @@ def _lanewise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Callable[...,
 def _call(builder: Any, name: str, value: Any) -> Any:
     signature = ir.FunctionType(_FLOATS, [_FLOATS])
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f32"), [value]
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32"), [value]
     )
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        # "contract" allows fused multiply-adds and, unlike fastmath, nothing else.
-        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"]), a, b)
+    @infer_global(python_operator)
+    class Typing(AbstractTemplate):
+        def generic(self, kinds: tuple[Any, ...], keywords: Any) -> Any:
+            return _VECTOR(*kinds) if _VECTOR in kinds else None
 
-    @overload(python_operator, strict=False, jit_options={"forceinline": True})
-    def implementation(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None
+    @lower_builtin(python_operator, _VectorType, _VectorType)
+    @lower_builtin(python_operator, _VectorType, types.Number)
+    @lower_builtin(python_operator, types.Number, _VectorType)
+    def apply(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x, y = (_widen(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+        # "contract" allows fused multiply-adds and, unlike fastmath, nothing else.
+        return getattr(builder, instruction)(x, y, flags=["contract"])
 
 
 _define_operator(operator.add, "fadd")
@@ -205,16 +209,19 @@ def lane_numbers(typing: Any) -> Any:
     return _lanewise(lambda builder: _FLOATS(list(map(float, range(LANES)))))
 
 
+def _folded(builder: Any, sums: Any, n_lanes: int) -> Any:
+    """Add a vector's halves until so many lanes are left."""
+    while (half := sums.type.count // 2) >= n_lanes:
+        sums = builder.fadd(*(_shuffle(builder, sums, sums, list(range(at, at + half))) for at in (0, half)))
+    return sums
+
+
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sums = values[0]
-        for half in (4, 2, 1):
-            low, high = (_shuffle(builder, sums, sums, list(range(at, at + half))) for at in (0, half))
-            sums = builder.fadd(low, high)
-        return builder.extract_element(sums, _INT(0))
+        return builder.extract_element(_folded(builder, values[0], 1), _INT(0))
 
     return types.float32(_VECTOR), codegen
 
@@ -244,18 +251,15 @@ def splat_at(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, array: Any, offsets: Any) -> Any:
-    """The values of an array at eight offsets."""
+def tiled_at(typing: Any, array: Any, offset: Any) -> Any:
+    """Four values of an array, repeated across the lanes."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = ir.Constant(_FLOATS, ir.Undefined)
-        for lane in range(LANES):
-            offset = builder.load(_address(context, builder, offsets, values[1], _INT(lane), _INT))
-            scalar = builder.load(_address(context, builder, array, values[0], offset, ir.FloatType()))
-            result = builder.insert_element(result, scalar, _INT(lane))
-        return result
+        kind = ir.VectorType(ir.FloatType(), 4)
+        four = builder.load(_address(context, builder, array, values[0], values[1], kind), align=4)
+        return _shuffle(builder, four, four, [lane % 4 for lane in range(LANES)])
 
-    return _VECTOR(array, offsets), codegen
+    return _VECTOR(array, types.intp), codegen
 
 
 @intrinsic
@@ -268,7 +272,7 @@ def store_at(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def store_run(typing: Any, array: Any, offset: Any, first: Any) -> Any:
-    """Store eight consecutive whole numbers in an int32 array."""
+    """Store consecutive whole numbers, one for each lane, in an int32 array."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
         single = builder.insert_element(ir.Constant(_INTS, ir.Undefined), values[2], _INT(0))
@@ -284,13 +288,11 @@ def store_sums(typing: Any, array: Any, offset: Any, a: Any, b: Any, c: Any, d: 
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def add_pairs(x: Any, y: Any) -> Any:
-            even, odd = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
+            even = [four + lane for four in range(0, LANES, 4) for lane in (0, 2, LANES, LANES + 2)]
+            odd = [lane + 1 for lane in even]
             return builder.fadd(_shuffle(builder, x, y, even), _shuffle(builder, x, y, odd))
 
-        halves = add_pairs(add_pairs(*values[2:4]), add_pairs(*values[4:6]))
-        sums = builder.fadd(
-            *(_shuffle(builder, halves, halves, part) for part in ([0, 1, 2, 3], [4, 5, 6, 7]))
-        )
+        sums = _folded(builder, add_pairs(add_pairs(*values[2:4]), add_pairs(*values[4:6])), 4)
         builder.store(sums, _address(context, builder, array, values[0], values[1], sums.type), align=4)
 
     return types.void(array, types.intp, *[_VECTOR] * 4), codegen

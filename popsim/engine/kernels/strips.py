@@ -10,8 +10,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from popsim.engine.kernels.barrier import COUNTERS_PER_THREAD, release
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import N_LAYERS, State
-from popsim.engine.kernels.simd import compiled
 
 NONE_LEFT = -1
 CLOSED = 2**32  # more turns than any band has strips
@@ -34,14 +34,11 @@ def offer_strips(state: State, thread: int) -> None:
 
 
 @compiled
-def strip_in_turn(first_row: int, end_row: int, step: int, turn: int) -> int:
+def take_strip(state: State, owner: int, first_layer: int, n_layers: int, step: int) -> int:
     """Back and forth, so that a step starts with the strips that are still in the cache."""
-    if turn >= N_LAYERS * (end_row - first_row):
+    turn, first_row = _count_up(state.turns, owner * COUNTERS_PER_THREAD), state.band_start[owner]
+    n_strips = n_layers * (state.band_start[owner + 1] - first_row)
+    if turn >= n_strips:
         return NONE_LEFT
-    return N_LAYERS * end_row - 1 - turn if step % 2 else N_LAYERS * first_row + turn
-
-
-@compiled
-def take_strip(state: State, owner: int, step: int) -> int:
-    turn = _count_up(state.turns, owner * COUNTERS_PER_THREAD)
-    return strip_in_turn(state.band_start[owner], state.band_start[owner + 1], step, turn)
+    turn = n_strips - 1 - turn if step % 2 else turn
+    return N_LAYERS * first_row + first_layer + (turn if n_layers == N_LAYERS else N_LAYERS * turn)

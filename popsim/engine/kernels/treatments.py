@@ -1,7 +1,8 @@
 """Interventions: a factor on the input of the units in a patch, and a current that is added to it."""
 
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import Treatments
-from popsim.engine.kernels.simd import Vector, compiled, maximum, minimum, splat
+from popsim.engine.kernels.simd import Vector, maximum, minimum, splat
 
 
 @compiled

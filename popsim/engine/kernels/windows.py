@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim.engine.kernels.entry import entry
+from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.pyramid import BLUR
 from popsim.engine.kernels.simd import (
     LANES,
-    compiled,
     cos_and_sin,
     exp2,
     flushed,

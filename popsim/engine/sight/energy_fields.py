@@ -22,7 +22,7 @@ from popsim.stimuli.components import Pattern
 from popsim.stimuli.envelopes import Envelope
 
 if TYPE_CHECKING:
-    from popsim.engine.sight.bank import WeightBank
+    from popsim.engine.sight.viewers import Viewers
 
 _STANDING, _FORWARD, _BACKWARD = 0, 1, -1
 
@@ -102,21 +102,21 @@ def _by_motion(source: Source) -> list[Source]:
     ]
 
 
-def _tuning(bank: "WeightBank", pattern: Pattern, eye: str) -> tuple[NDArray, NDArray]:
+def _tuning(viewers: "Viewers", pattern: Pattern, eye: str) -> tuple[NDArray, NDArray]:
     """Each unit's gain, and -1 where the grating runs the other way for it, being turned by over 90 deg."""
-    units = bank.units
+    units = viewers.units
     half_turns, orientation_deg = divmod(pattern.orientation_deg, 180)
     turn = np.radians(orientation_deg - units["preferred_orientation_deg"])
     sense = np.where((np.cos(turn) < 0) != bool(half_turns), np.float32(-1), np.float32(1))
-    gain = orientation_tuning(units, orientation_deg) * bank.drive_gain[eye]
+    gain = orientation_tuning(units, orientation_deg) * viewers.drive_gain[eye]
     if pattern.drifts:
         gain *= 1 - units["direction_selectivity"] * (1 - sense * units["preferred_direction"]) / 2
     return gain, sense
 
 
-def _drive_planes(bank: "WeightBank", view: View, seen: NDArray) -> list[NDArray]:
-    gain, sense = _tuning(bank, view.patterns[0], view.eye)
-    drive, phase = gain * seen, preferred_phase(bank.units, view.eye)
+def _drive_planes(viewers: "Viewers", view: View, seen: NDArray) -> list[NDArray]:
+    gain, sense = _tuning(viewers, view.patterns[0], view.eye)
+    drive, phase = gain * seen, preferred_phase(viewers.units, view.eye)
     cos, sin = drive * np.cos(phase), drive * np.sin(phase)
     return [cos, sense * sin, -sin, sense * cos]
 
@@ -134,39 +134,39 @@ class _Seen(CarrierView):
         return *super().signals(own), np.abs(whole[0]) if whole else np.zeros_like(own.real)
 
     @classmethod
-    def fill(cls, views: list[View], bank: "WeightBank") -> None:
-        shifted = any(bank.units[f"position_disparity_{axis}_deg"].any() for axis in "xy")
+    def fill(cls, views: list[View], viewers: "Viewers") -> None:
+        shifted = any(viewers.units[f"position_disparity_{axis}_deg"].any() for axis in "xy")
         alike: dict[tuple[Envelope, str], list[View]] = {}
         for view in views:
             alike.setdefault((view.patterns[0].envelope, view.eye if shifted else "left"), []).append(view)
         for (envelope, eye), own in alike.items():
-            cls._fill_alike(own, bank, envelope, field_centres(bank.units, eye))
+            cls._fill_alike(own, viewers, envelope, field_centres(viewers.units, eye))
 
     @staticmethod
     def _fill_alike(
-        views: list[View], bank: "WeightBank", envelope: Envelope, centres: tuple[NDArray, NDArray]
+        views: list[View], viewers: "Viewers", envelope: Envelope, centres: tuple[NDArray, NDArray]
     ) -> None:
-        units = bank.units
+        units = viewers.units
         sigmas = [units["rf_sigma_deg"]]
         if "monocular" not in units.sheet.disable:
             sigmas.append(units["rf_sigma_deg"] * units["surround_ratio"])
-        field, *wide = bank.sparingly(
+        field, *wide = viewers.sparingly(
             lambda sigma: envelope.seen_by(*centres, sigma).astype(np.float32), sigmas
         )
 
         def write(view: View) -> None:
             pool = wide[0] * units[f"eye_gain_{view.eye}"] if wide else np.zeros_like(field)
-            bank.write(view, [*_drive_planes(bank, view, field), pool])
+            viewers.write(view, [*_drive_planes(viewers, view, field), pool])
 
-        list(bank.sparingly(write, views))
+        list(viewers.sparingly(write, views))
 
 
 @dataclass(frozen=True)
 class _Mean(CarrierView):
     @classmethod
-    def fill(cls, views: list[View], bank: "WeightBank") -> None:
-        bank.fill_from_means(
-            views, bank.fields, envelope_product, lambda view, mean: _drive_planes(bank, view, mean)
+    def fill(cls, views: list[View], viewers: "Viewers") -> None:
+        viewers.fill_from_means(
+            views, viewers.fields, envelope_product, lambda view, mean: _drive_planes(viewers, view, mean)
         )
 
 
@@ -178,14 +178,14 @@ class _MeanSquare(View):
         return values[0].real * values[1].real, values[0].imag * values[1].imag
 
     @classmethod
-    def fill(cls, views: list[View], bank: "WeightBank") -> None:
+    def fill(cls, views: list[View], viewers: "Viewers") -> None:
         def planes(view: View, mean: NDArray) -> list[NDArray]:
             (gain, sense), (other_gain, other_sense) = (
-                _tuning(bank, each, view.eye) for each in view.patterns
+                _tuning(viewers, each, view.eye) for each in view.patterns
             )
             return [mean * gain * other_gain, mean * gain * other_gain * sense * other_sense]
 
-        bank.fill_from_means(views, bank.fields, envelope_product, planes)
+        viewers.fill_from_means(views, viewers.fields, envelope_product, planes)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from popsim.stimuli.components import EYES, Pattern
 from popsim.stimuli.envelopes import Gaussian, Ring
 
 if TYPE_CHECKING:
-    from popsim.engine.sight.bank import WeightBank
+    from popsim.engine.sight.viewers import Viewers
 
 
 def gabor_terms(sources: Sequence[Source], eye: str, pooled: bool) -> Iterator[Term]:
@@ -44,10 +44,10 @@ def windows_and_carrier(fields: Gabors) -> tuple[Windows, Wave]:
     return Windows(*fields[:6]), (-math.tau * fields.frequency_cpd, np.zeros_like(fields.frequency_cpd))
 
 
-def _factors(bank: "WeightBank", eye: str) -> tuple[NDArray, NDArray]:
+def _factors(viewers: "Viewers", eye: str) -> tuple[NDArray, NDArray]:
     """From the real and the imaginary part of a window's integral to the drive."""
-    fields = bank.gabors(eye)
-    gain = 2 * bank.drive_gain[eye] * bank.direction_gain()
+    fields = viewers.gabors(eye)
+    gain = 2 * viewers.drive_gain[eye] * viewers.direction_gain()
     turned, (even, odd) = gain * rotor(-fields.phase), fields.gains
     return turned * even, turned * 1j * odd
 
@@ -60,22 +60,24 @@ class _FrameDrive(View):
         return [values[0].real] * 2
 
     @classmethod
-    def fill(cls, views: list[View], bank: "WeightBank") -> None:
+    def fill(cls, views: list[View], viewers: "Viewers") -> None:
         for eye in EYES:
             if own := [view for view in views if view.eye == eye]:
-                if eye not in bank.pyramids:
-                    bank.pyramids[eye] = Pyramid(
-                        *windows_and_carrier(bank.gabors(eye)),
-                        factors=_factors(bank, eye),
-                        columns=bank.slots,
+                if eye not in viewers.pyramids:
+                    viewers.pyramids[eye] = Pyramid(
+                        *windows_and_carrier(viewers.gabors(eye)),
+                        factors=_factors(viewers, eye),
+                        columns=viewers.slots,
                         balanced=True,
                     )
-                rows = np.array([bank.planes[view] for view in own]).T
-                bank.pyramids[eye].read_into(_painters(own, bank), bank.spread, bank.weights, rows)
+                rows = np.array([viewers.planes[view] for view in own]).T
+                viewers.pyramids[eye].read_into(
+                    _painters(own, viewers), viewers.spread, viewers.weights, rows
+                )
 
 
-def _painters(views: list[View], bank: "WeightBank") -> list[partial]:
-    return [partial(paint, (Factor(view.patterns[0].envelope),), fetch=bank.fetch) for view in views]
+def _painters(views: list[View], viewers: "Viewers") -> list[partial]:
+    return [partial(paint, (Factor(view.patterns[0].envelope),), fetch=viewers.fetch) for view in views]
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,11 @@ class _GratingDrive(CarrierView):
     """A grating of complex contrast z has two halves, z wave / 2 and its conjugate. A field sees both."""
 
     @classmethod
-    def fill(cls, views: list[View], bank: "WeightBank") -> None:
+    def fill(cls, views: list[View], viewers: "Viewers") -> None:
         def write_closed(view: View, shape: Ring | Gaussian) -> None:
-            windows, waves = cls._waves(view, bank)
+            windows, waves = cls._waves(view, viewers)
             across, along = map(np.stack, zip(*waves, strict=True))
-            cls._write(view, bank, *integral(shape, windows, (across, along)))
+            cls._write(view, viewers, *integral(shape, windows, (across, along)))
 
         shapes: dict[View, Ring | Gaussian] = {}
         drawn: dict[tuple, list[View]] = {}
@@ -97,26 +99,26 @@ class _GratingDrive(CarrierView):
                 shapes[view] = pattern.envelope
             else:
                 drawn.setdefault((view.eye, pattern.orientation_deg, pattern.frequency_cpd), []).append(view)
-        list(bank.sparingly(write_closed, shapes, shapes.values()))
+        list(viewers.sparingly(write_closed, shapes, shapes.values()))
         for alike in drawn.values():
-            windows, waves = cls._waves(alike[0], bank)
+            windows, waves = cls._waves(alike[0], viewers)
             pyramids = [Pyramid(windows, wave) for wave in waves]
-            for block in bank.blocks(alike, PICTURES_AT_ONCE, planes_each=8):
-                integrals = [pyramid.read(_painters(block, bank), bank.spread) for pyramid in pyramids]
-                list(bank.sparingly(lambda view, *own: cls._write(view, bank, *own), block, *integrals))
+            for block in viewers.blocks(alike, PICTURES_AT_ONCE, planes_each=8):
+                integrals = [pyramid.read(_painters(block, viewers), viewers.spread) for pyramid in pyramids]
+                list(viewers.sparingly(lambda view, *own: cls._write(view, viewers, *own), block, *integrals))
 
     @staticmethod
-    def _waves(view: View, bank: "WeightBank") -> tuple[Windows, list[Wave]]:
+    def _waves(view: View, viewers: "Viewers") -> tuple[Windows, list[Wave]]:
         """The field's carrier times each half of the grating, and the first half alone."""
-        (pattern,), fields = view.patterns, bank.gabors(view.eye)
+        (pattern,), fields = view.patterns, viewers.gabors(view.eye)
         windows, (carrier, _) = windows_and_carrier(fields)
         radians = math.tau * (pattern.frequency_cpd or fields.frequency_cpd)
         across, along = (radians * each for each in windows.along_axes(*phase_direction(pattern)))
         return windows, [(carrier + across, along), (carrier - across, -along), (across, along)]
 
     @staticmethod
-    def _write(view: View, bank: "WeightBank", first: NDArray, second: NDArray, bare: NDArray) -> None:
-        (pattern,), fields = view.patterns, bank.gabors(view.eye)
+    def _write(view: View, viewers: "Viewers", first: NDArray, second: NDArray, bare: NDArray) -> None:
+        (pattern,), fields = view.patterns, viewers.gabors(view.eye)
         first, second = first - fields.offset * bare, second - fields.offset * bare.conj()
         if pattern.frequency_cpd:
             grating = _quadratures(pattern)[0]
@@ -124,10 +126,10 @@ class _GratingDrive(CarrierView):
                 grating.wave_x * fields.x_deg + grating.wave_y * fields.y_deg + grating.phase_at_origin
             )
             first, second = first * at_field, second * at_field.conj()
-        even, odd = _factors(bank, view.eye)
+        even, odd = _factors(viewers, view.eye)
         integrals = (first + second) / 2, 0.5j * (first - second)  # with z = 1 and with z = i
         of_real, of_imaginary = (even * each.real + odd * each.imag for each in integrals)
-        bank.write(view, [of_real.real, of_imaginary.real, of_real.imag, of_imaginary.imag])
+        viewers.write(view, [of_real.real, of_imaginary.real, of_real.imag, of_imaginary.imag])
 
 
 def _quadratures(pattern: Pattern) -> list[Factor]:
@@ -162,13 +164,13 @@ class _Covariance(View):
         return [each for one, other in factors for each in ((one, other), (one,), (other,))]
 
     @classmethod
-    def fill(cls, views: list["_Covariance"], bank: "WeightBank") -> None:
+    def fill(cls, views: list["_Covariance"], viewers: "Viewers") -> None:
         def planes(view: View, *means: NDArray) -> list[NDArray]:
-            gain = 2 * bank.units[f"eye_gain_{view.eye}"] ** 2
+            gain = 2 * viewers.units[f"eye_gain_{view.eye}"] ** 2
             triples = zip(means[::3], means[1::3], means[2::3], strict=True)
             return [gain * (both - one * other) for both, one, other in triples]
 
-        bank.fill_from_means(views, bank.pools, cls._products, planes)
+        viewers.fill_from_means(views, viewers.pools, cls._products, planes)
 
 
 @dataclass(frozen=True)
@@ -182,8 +184,8 @@ class _Beat(Overlap):
     def signals(self, *values: NDArray) -> Sequence[NDArray]:
         return [(values[0] * (values[1].conj() if self._angle_deg <= 90 else values[1])).real]
 
-    def coherence(self, bank: "WeightBank") -> NDArray | float:
+    def coherence(self, viewers: "Viewers") -> NDArray | float:
         if not (angle_deg := min(self._angle_deg, 180 - self._angle_deg)):
             return 1.0
-        beat = 2 * math.tau * frequency_cpd(bank.units) * math.sin(math.radians(angle_deg) / 2)
-        return np.exp(-np.minimum((beat * bank.pools(self.eye).windows.width_deg) ** 2 / 2, 40))
+        beat = 2 * math.tau * frequency_cpd(viewers.units) * math.sin(math.radians(angle_deg) / 2)
+        return np.exp(-np.minimum((beat * viewers.pools(self.eye).windows.width_deg) ** 2 / 2, 40))

@@ -10,7 +10,7 @@ from popsim.engine.sight.products import Factor, Product
 from popsim.engine.sight.terms import View
 
 if TYPE_CHECKING:
-    from popsim.engine.sight.bank import WeightBank
+    from popsim.engine.sight.viewers import Viewers
 
 
 def envelope_product(view: View) -> list[Product]:
@@ -23,12 +23,12 @@ class Overlap(View):
 
     targets, squares = (POOL,), True
 
-    def coherence(self, bank: "WeightBank") -> NDArray | float:
+    def coherence(self, viewers: "Viewers") -> NDArray | float:
         return 1.0
 
     @classmethod
-    def fill(cls, views: list["Overlap"], bank: "WeightBank") -> None:
+    def fill(cls, views: list["Overlap"], viewers: "Viewers") -> None:
         def planes(view: Overlap, mean: NDArray) -> list[NDArray]:
-            return [mean * view.coherence(bank) * bank.units[f"eye_gain_{view.eye}"] ** 2]
+            return [mean * view.coherence(viewers) * viewers.units[f"eye_gain_{view.eye}"] ** 2]
 
-        bank.fill_from_means(views, bank.pools, envelope_product, planes)
+        viewers.fill_from_means(views, viewers.pools, envelope_product, planes)

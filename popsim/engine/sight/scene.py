@@ -11,7 +11,6 @@ from popsim.engine.kernels.packets import (
     DIRECTED,
     N_TARGETS,
     RESCALED,
-    SINGLE_ROWS,
     SUMMED,
     Inputs,
 )
@@ -72,7 +71,6 @@ class Scene:
             row_start=group.searchsorted(np.arange(len(edges_ms) * len(starts) * n_sums + 1)),
             steady=np.logical_and.reduceat(same, starts, axis=1).copy(),
             mixing=self.mixing,
-            single=self.mixing == SUMMED and len(planes) == len(EYES) * SINGLE_ROWS,
         )
 
     def _rows(
@@ -107,10 +105,9 @@ class Scene:
             planes += bank.planes[piece.view]
             sums += [EYES.index(term.view.eye) * N_TARGETS + target for target in term.view.targets]
             signals.append(signals_of(term) * share)
-        for eye in set(EYES).difference(term.view.eye for term, _ in pieces):  # silent rows
-            planes += [0] * SINGLE_ROWS
-            sums += [EYES.index(eye) * N_TARGETS] * SINGLE_ROWS
-            signals.append(np.zeros((SINGLE_ROWS, *steps_ms.shape)))
+        planes.append(0)  # the silent row
+        sums.append(len(EYES) * N_TARGETS)
+        signals.append(np.zeros((1, *steps_ms.shape)))
         order = np.argsort(sums, kind="stable")
         ordered = np.concatenate(signals, dtype=np.float32)[order].swapaxes(0, 1)
         ordered[np.abs(ordered) < NEGLIGIBLE] = 0

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from popsim.engine.kernels.packets import IMAGINARY, REAL
 from popsim.engine.sight.sources import SLIVER_MS, Source
 from popsim.stimuli.components import Pattern
+from popsim.stimuli.envelopes import Gaussian, Ring
 from popsim.stimuli.films import Film, Frame
 
 if TYPE_CHECKING:
-    from popsim.engine.sight.bank import WeightBank
+    from popsim.engine.sight.viewers import Viewers
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class View(ABC):
     squares: ClassVar[bool] = False  # whether it is a product of two contrasts
 
     @property
+    def has_closed_form(self) -> bool:
+        """Whether it is sure to need no pixels."""
+        first, *others = (pattern.envelope for pattern in self.patterns)
+        return isinstance(first, Ring | Gaussian) and all(each == first for each in others)
+
+    @property
     @abstractmethod
     def targets(self) -> tuple[int, ...]:
         """The sum that each of its planes adds to."""
@@ -38,7 +45,7 @@ class View(ABC):
 
     @classmethod
     @abstractmethod
-    def fill(cls, views: list[Any], bank: "WeightBank") -> None:
+    def fill(cls, views: list[Any], viewers: "Viewers") -> None:
         """Compute the planes of views of this class."""
 
 

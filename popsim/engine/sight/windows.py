@@ -53,8 +53,7 @@ def integral(shape: Ring | Gaussian, windows: Windows, wave: Wave) -> NDArray:
     whole = _gaussian((wave[0] * sigmas[0]) ** 2 + (wave[1] * sigmas[1]) ** 2)
 
     def disc(diameter_deg: float) -> NDArray:
-        stacked = np.atleast_2d(*wave, whole)
-        return disc_integrals(*centre, diameter_deg / 2, *sigmas, *stacked).reshape(whole.shape)
+        return disc_integrals(centre, diameter_deg / 2, sigmas, wave, whole)
 
     outer = whole if shape.diameter_deg is None else disc(shape.diameter_deg)
     return outer - disc(shape.inner_diameter_deg) if shape.inner_diameter_deg else outer
