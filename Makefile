@@ -27,6 +27,7 @@ bench: .venv/.bench .venv-brian2/.installed
 	$(BIN)/python -m benchmarks.circuit --brian2-python .venv-brian2/bin/python
 	$(BIN)/python -m benchmarks.inner_loop
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.adapters
 	$(BIN)/python -m benchmarks.pictures
 	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.presets

@@ -28,7 +28,7 @@ AGREEMENT = 1e-4
 
 def experiment(duration_ms: float, **grating: float) -> popsim.Spec:
     stimulus = {"kind": "grating", "contrast_left": 0.6, "contrast_right": 0.3, "diameter_deg": 1.5}
-    record = {"signals": "mua", "n_probes": 8, "end_ms": duration_ms, "step_ms": 5}
+    record = {"signals": "mua", "n_probes": 8, "end_ms": duration_ms, "step_ms": 8}
     return popsim.load_spec({"stimulus": stimulus | grating | {"duration_ms": duration_ms}, "record": record})
 
 
@@ -79,7 +79,9 @@ def full_circuit(duration_ms: float) -> None:
         "JAX, units last": jax_circuit.prepare(problem, units_axis=2),
         "NumPy": numpy_circuit.prepare(problem),
     }
-    show("Full circuit", problem, *best_times(jobs, rounds=2))
+    seconds, results = best_times(jobs, rounds=2)
+    show("Full circuit", problem, seconds, results)
+    print(f"NumPy / popsim, with one thread each: {seconds['NumPy'] / seconds['popsim, 1 thread']:.1f}")
 
 
 def normalization(duration_ms: float, brian2_python: Path) -> None:

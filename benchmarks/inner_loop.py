@@ -1,7 +1,5 @@
-"""How near the kernel runs to one core's limits, which are measured here too, and where its time goes."""
+"""How near the kernel runs to one core's limits, which are measured here too."""
 
-import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,11 +11,10 @@ import popsim
 from benchmarks.circuit import N_UNITS, experiment
 from benchmarks.peers.problem import whole_inputs
 from benchmarks.timing import best_times
-from popsim.engine.kernels.afferents import advance_afferents
-from popsim.engine.kernels.cortex import advance_cortex
-from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, aligned_zeros
+from popsim.engine.kernels.advance import Stepper, advance
+from popsim.engine.kernels.bundles import Bundle
+from popsim.engine.kernels.packets import BLOCK_STEPS, aligned_zeros
 from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
-from popsim.engine.kernels.strips import strip_in_turn
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
 from popsim.engine.treatments import Treating
@@ -28,11 +25,11 @@ from popsim.simulation.plan import make_plan
 # Short jobs and many rounds, so that on a shared machine each job meets a quiet moment.
 N_STEPS, REPEATS, ROUNDS = 2 * BLOCK_STEPS, 1_000_000, 500
 
-# Per unit and step, counted in afferents.py and cortex.py, with one component in each eye. In macaque-1,
+# Per unit and step, counted in afferents.py and cortex.py, with a steady contrast in each eye. In macaque-1,
 # 72% of the units receive feed-forward input and 67% send it. Afferent arrays move once per block of steps.
-MULTIPLIES = 2 * 18 + 6 + 14 + 0.72 * 12 + 0.67 * 2
-DIVIDES, ROOTS = 7, 2
-BYTES = 20 + 16 + 8 + 0.72 * 4 + 4 * (16 + 10 + 2 * 10) / BLOCK_STEPS
+MULTIPLIES = 2 * 13 + 6 + 12 + 0.72 * 12 + 0.67 * 2
+DIVIDES, ROOTS = 5, 2
+BYTES = 20 + 16 + 8 + 0.72 * 4 + 4 * (10 + 10 + 2 * 10) / BLOCK_STEPS
 
 _loop = partial(njit, error_model="numpy", _nrt=False)
 
@@ -65,71 +62,46 @@ def _read(data: np.ndarray) -> None:
     store_at(data, 0, (a + b + c + d) * 0.0)
 
 
-@_loop()
-def _step(
-    circuit: tuple,
-    readout: tuple,
-    inputs: tuple,
-    treatments: tuple,
-    state: tuple,
-    band: tuple,
-    afferents: bool,
-    cortex: bool,
-) -> None:
-    for step in range(N_STEPS):
-        for turn in range(N_LAYERS * band.end_row):
-            row, layer = divmod(strip_in_turn(0, band.end_row, step, turn), N_LAYERS)
-            if afferents and step % BLOCK_STEPS == 0:
-                advance_afferents(circuit, inputs, state, band, row, layer, (step, BLOCK_STEPS))
-            if cortex:
-                advance_cortex(circuit, readout, treatments, state, band, (0, row, layer), step, 0)
-
-
-def main() -> None:
+def time_loop() -> tuple[Callable[[], object], int]:
+    """A few steps of macaque-1 under a drifting grating, on this thread, and its number of slots."""
     units = read_units(popsim.make_population("macaque-1", n_units=N_UNITS, seed=1))
     plan = make_plan(experiment(1000, drift_hz=4), units)
     layout, (condition,) = make_layout(units, plan.n_cells), plan.conditions
     run = Run(units, layout, plan.clock, [each.sums for each in plan.instruments], threads=1)
-    circuit, pools, readout = run.circuit, run.pools, run.readout
     inputs = whole_inputs(units, layout, replace(plan.clock, start_ms=100), condition, N_STEPS)
-    (band,) = make_bands(layout, pools, readout, 1)
-    state = resting_state(circuit, pools, readout, plan.clock.n_bins, [band])
+    (band,) = make_bands(layout, run.pools, run.readout, 1)
+    state = resting_state(run.circuit, run.pools, run.readout, plan.clock.n_bins, [band])
+    bundles = [Bundle(each) for each in (run.circuit, run.pools, run.readout, state, band)]
+    stepper = Stepper(run.circuit, bundles, np.zeros(1, np.int64))
+    untreated = Treating(units, layout, plan.clock).during((), 0, 0)
+    return partial(advance, stepper, inputs, untreated, 0, N_STEPS), layout.unit.size
 
-    half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 128 * 32)
+
+def main() -> None:
+    half, working_set = np.full(2 * LANES, 0.5, np.float32), aligned_zeros(int(BYTES * N_UNITS) // 256 * 64)
     working_set[:] = 1
-    step = partial(
-        _step, circuit, readout, inputs, Treating(units, layout, plan.clock).during((), 0, 0), state, band
-    )
-    loops = {
-        "afferents": partial(step, True, False),
-        "cortex": partial(step, False, True),
-        "both": partial(step, True, True),
-    }
-    jobs = loops | {
+    loop, n_slots = time_loop()
+    jobs = {
+        "loop": loop,
         "multiply": partial(_throughput(lambda x, k: x * k + k), half),
         "divide": partial(_throughput(lambda x, k: k / x), half),
         "root": partial(_throughput(lambda x, k: sqrt(x)), half),
         "read": partial(_read, working_set),
     }
     seconds, _ = best_times(jobs, rounds=ROUNDS)
-    taken = {name: seconds[name] / (N_STEPS * LANES * layout.n_packets) for name in loops}
+    taken = seconds["loop"] / (N_STEPS * n_slots)
     limits = {
         "multiplier limit": MULTIPLIES * seconds["multiply"] / REPEATS / LANES,
         "divider limit": (DIVIDES * seconds["divide"] + ROOTS * seconds["root"]) / REPEATS / LANES,
         "memory limit": BYTES * seconds["read"] / (20 * working_set.nbytes),
     }
+    print(f"Vectors of {LANES} values")
     print(
         f"Per unit and step: {MULTIPLIES:.0f} multiplies, {DIVIDES} divides, {ROOTS} roots, {BYTES:.0f} bytes"
     )
-    for name, each in (taken | limits).items():
+    for name, each in ({"the time loop": taken} | limits).items():
         print(f"{name:18}{each * 1e9:6.2f} ns")
-    print(f"Inner loops / tightest limit: {taken['both'] / max(limits.values()):.2f}")
-
-    assembly = next(iter(_step.inspect_asm().values()))
-    found = Counter(re.findall(r"\bv(?:fn?m(?:add|sub)\d*|mul|div|sqrt)([ps]s)\b.*%([xyz]mm)", assembly))
-    print(
-        "Multiplies, divides and roots in the x86 assembly:", {" ".join(kind): n for kind, n in found.items()}
-    )
+    print(f"The time loop / the tightest limit: {taken / max(limits.values()):.2f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Gratings on the released presets, now and in the last release. It needs the repository's history."""
+"""Gratings on the released presets, and the first run, now and in the last release.
+
+It needs the repository's history.
+"""
 
 import json
 import os
@@ -32,12 +35,31 @@ print(json.dumps({
 """
 
 
+# Each version's default preset, with an empty cache. The second run shows what is not compilation.
+FIRST_RUN = """
+import json, time
+import popsim
+
+population, stimulus = popsim.make_population(n_units=2000), popsim.Grating(diameter_deg=1.0)
+simulate, seconds = popsim.simulate, []
+for _ in range(2):
+    started = time.perf_counter()
+    simulate(population, stimulus, ["rate", "mua", "vsdi"])
+    seconds.append(time.perf_counter() - started)
+print(json.dumps({"compiling, in the first run": seconds[0] - seconds[1]}))
+"""
+
+
 def seconds(source: Path, suffix: str) -> dict[str, float]:
-    environment = os.environ | {"PYTHONPATH": str(source)}
-    command = [sys.executable, "-c", JOBS, suffix]
-    return json.loads(
-        subprocess.run(command, cwd=source, env=environment, check=True, stdout=subprocess.PIPE).stdout
-    )
+    def run(script: str, **settings: str) -> dict[str, float]:
+        environment = os.environ | {"PYTHONPATH": str(source)} | settings
+        command = [sys.executable, "-c", script, suffix]
+        return json.loads(
+            subprocess.run(command, cwd=source, env=environment, check=True, stdout=subprocess.PIPE).stdout
+        )
+
+    with tempfile.TemporaryDirectory() as cache:
+        return run(JOBS) | run(FIRST_RUN, NUMBA_CACHE_DIR=cache)
 
 
 def main() -> None:
@@ -48,10 +70,10 @@ def main() -> None:
         )
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         rounds = [(seconds(Path(folder), ""), seconds(here, "-1")) for _ in range(ROUNDS)]
-    print(f"{'':34}release (s)  now (s)  now / release")
+    print(f"{'':34}release (s)  now (s)  release / now")
     for name in rounds[0][0]:
         before, now = (min(each[name] for each in own) for own in zip(*rounds, strict=True))
-        print(f"{name:34}{before:11.3f}{now:9.3f}{now / before:15.2f}")
+        print(f"{name:34}{before:11.3f}{now:9.3f}{before / now:15.2f}")
 
 
 if __name__ == "__main__":

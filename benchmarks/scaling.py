@@ -23,6 +23,15 @@ def simulate(population: object, duration_ms: float) -> None:
     popsim.simulate(population, stimulus, record, progress=False)
 
 
+def flash_two(population: object, duration_ms: float) -> None:
+    """Two static conditions, with imaging and probes throughout."""
+    stimulus = popsim.Grating(contrast=[0.2, 0.8], diameter_deg=1.5, duration_ms=duration_ms / 2)
+    popsim.simulate(population, stimulus, popsim.Record(signals=["vsdi", "mua"], step_ms=10), progress=False)
+
+
+LARGE = [(simulate, "macaque"), (flash_two, "macaque"), (flash_two, "macaque-1")]
+
+
 def show_movie(population: object, duration_ms: float) -> None:
     """Every frame has weights of its own."""
     frames = np.random.default_rng(0).random((round(duration_ms / 20), 4, 4))
@@ -51,23 +60,32 @@ def check_estimates() -> None:
         print(f"100,000 conditions of {n_parts} grating(s) add {growth:.0f} MB; estimate / that: {ratio:.2f}")
 
 
-def peak_megabytes(job: str, n_units: int, duration_ms: float) -> float:
-    call = f"{job}(popsim.make_population(n_units={n_units}), {duration_ms})"
+def peak_megabytes(job: str, preset: str, n_units: int, duration_ms: float) -> float:
+    call = f"{job}(popsim.make_population({preset!r}, n_units={n_units}), {duration_ms})"
     return measure("-c", f"import popsim; from benchmarks.scaling import {job}; {call}")[1]
 
 
 def main() -> None:
     # Memory first: a child process starts with the peak of its parent.
-    runs = [(job, 10**5, times * DURATION_MS) for job in ("simulate", "show_movie") for times in (1, 10)]
-    for job, n_units, duration_ms in [*runs, ("simulate", 10**6, DURATION_MS)]:
-        peak = peak_megabytes(job, n_units, duration_ms)
-        print(f"{job:11}{n_units:9,} units for {duration_ms:6,} ms: {peak:5.0f} MB")
+    runs = [
+        (job, "macaque", 10**5, times * DURATION_MS)
+        for job in ("simulate", "show_movie")
+        for times in (1, 10)
+    ]
+    for job, preset, n_units, duration_ms in runs + [
+        (job.__name__, preset, 10**6, DURATION_MS) for job, preset in LARGE
+    ]:
+        peak = peak_megabytes(job, preset, n_units, duration_ms)
+        print(f"{job:11}{preset:10}{n_units:9,} units for {duration_ms:6,} ms: {peak:5.0f} MB")
     check_estimates()
 
     sizes = (10**5, 10**6)
-    jobs = {str(n): partial(simulate, popsim.make_population(n_units=n), DURATION_MS) for n in sizes}
-    costs = [taken / n for taken, n in zip(best_times(jobs)[0].values(), sizes, strict=True)]
-    print(f"Cost per unit-step at 1,000,000 units / at 100,000: {costs[1] / costs[0]:.2f}")
+    for job, preset in LARGE:
+        jobs = {str(n): partial(job, popsim.make_population(preset, n_units=n), DURATION_MS) for n in sizes}
+        small, large = (taken / n for taken, n in zip(best_times(jobs)[0].values(), sizes, strict=True))
+        print(
+            f"{job.__name__:11}{preset:10}cost per unit-step at 1,000,000 / at 100,000: {large / small:.2f}"
+        )
 
     small, grating = popsim.make_population(n_units=100), popsim.Grating(diameter_deg=1.5)
     warm, _ = best_times({"small": partial(popsim.simulate, small, grating)}, rounds=200)

@@ -5,6 +5,7 @@ filling it is a sum. That is far faster under XLA than gathers and segment sums.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.peers.problem import Problem
+from popsim.engine.kernels.packets import BLOCK_STEPS
 
 
 def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
@@ -44,7 +46,7 @@ def _dense(problem: Problem, units_axis: int) -> tuple[list[dict], NDArray]:
 def _filtered(unit: dict, linear: list, sums: list) -> tuple[list, list]:
     """The drive's real and imaginary part, and the three filters' sums of each."""
     risen = [new + unit["filter_rising_share"] * old for new, old in zip(linear, sums[:2], strict=True)]
-    drive = [new - unit["filter_fading_share"] * old for new, old in zip(risen, sums[2:4], strict=True)]
+    drive = [new + unit["filter_fading_share"] * old for new, old in zip(risen, sums[2:4], strict=True)]
     cos, sin, (x, y) = unit["filter_cos"], unit["filter_sin"], sums[4:]
     decays = [unit[f"filter_{name}_decay"] for name in ("rising", "fading", "direction") for _ in range(2)]
     stepped = [
@@ -53,27 +55,42 @@ def _filtered(unit: dict, linear: list, sums: list) -> tuple[list, list]:
     return [drive[0] + cos * x - sin * y, drive[1] + sin * x + cos * y], stepped
 
 
-def _afferents(unit: dict, state: tuple, signal: jax.Array) -> tuple[tuple, jax.Array]:
+def _linear(own: dict, signal: jax.Array) -> list:
+    return [
+        own[f"{part}_along"] * signal[0] + own[f"{part}_across"] * signal[1] for part in ("real", "imaginary")
+    ]
+
+
+def _adapt(unit: dict, state: tuple, adapted: list, signals: jax.Array) -> tuple[list, list]:
+    """One block's step. Also the line that each eye's conductance follows, without the lagging sums."""
+    stepped, lines = [], []
+    for eye, own in enumerate(unit["eyes"]):
+        lagging, pooled = state[eye][2:4]
+        drives = (_linear(own, signal[:, eye]) for signal in signals)
+        size = sum(jnp.sqrt(real**2 + imaginary**2) for real, imaginary in drives) / len(signals)
+        target = own["target"] + own["target_of_pooled"] * pooled + own["target_of_lagging"] * lagging
+        change = unit["block_rate"] * (target + own["by_drive"] * size - adapted[eye])
+        stepped.append(adapted[eye] + BLOCK_STEPS * change)
+        strength = unit["half_adaptation"]
+        lines.append((own["steady"] + strength * (adapted[eye] + 0.5 * change), strength * change))
+    return stepped, lines
+
+
+def _afferents(
+    unit: dict, state: tuple, signal: jax.Array, lines: list, in_block: jax.Array
+) -> tuple[tuple, jax.Array]:
     *eyes, before = state
-    seen = [unit["eyes"][eye]["pool"] * signal[2, eye] for eye in (0, 1)]
-    for eye, (real, imaginary, lagging, pooled, adapted, *sums) in enumerate(eyes):
-        own, along, across = unit["eyes"][eye], signal[0, eye], signal[1, eye]
-        linear = [
-            own[f"{part}_along"] * along + own[f"{part}_across"] * across for part in ("real", "imaginary")
-        ]
-        own_pool = unit["pool_now"] * seen[eye] + unit["pool_lagging"] * pooled
-        pool = own["own_pool"] * own_pool + own["other_lagging"] * lagging + own["other_now"] * seen[1 - eye]
-        tuned = own["by_drive"] * jnp.sqrt(linear[0] ** 2 + linear[1] ** 2) - own["less_pool"] * own_pool
-        half_conductance = unit["rest"] + unit["adapted_share"] * adapted + unit["pool_share"] * pool
+    for eye, (real, imaginary, lagging, pooled, *sums) in enumerate(eyes):
+        own, (start, slope) = unit["eyes"][eye], lines[eye]
+        half_conductance = start + in_block * slope + own["of_pooled"] * pooled + own["of_lagging"] * lagging
         boost = 1 + half_conductance
         decay = 0.5 / (0.5 + half_conductance * boost)
-        drive, sums = _filtered(unit, linear, sums)
+        drive, sums = _filtered(unit, _linear(own, signal[:, eye]), sums)
         eyes[eye] = (
             (real + drive[0] * boost) * decay,
             (imaginary + drive[1] * boost) * decay,
-            unit["lag_decay"] * lagging + seen[1 - eye],
-            unit["pool_decay"] * pooled + seen[eye],
-            adapted + unit["adaptation_rate"] * (pool + tuned - adapted),
+            unit["lag_decay"] * lagging + unit["eyes"][1 - eye]["seen"],
+            unit["pool_decay"] * pooled + own["seen"],
             *sums,
         )
     real, imaginary = eyes[0][0] + eyes[1][0], eyes[0][1] + eyes[1][1]
@@ -105,10 +122,12 @@ def _cortex(
         current += unit["feedforward_weight"] * field
     half = unit["surround_weight"] * field * field
     u = unit["floor"] + unit["pool_weight"] * jnp.maximum(read(fields[layer, 0]), 0) + half + surround
-    a = a + (jnp.sqrt(u) - a) / (unit["modulator_steps"] + 0.5)
+    a = a + (jnp.sqrt(u) - a) * unit["modulator_rate"]
     stepped = v + (current - a * v) / (unit["potential_steps"] + 0.5 * a)
-    passed_on = (v * v * u, stepped, stepped * unit["cos"], stepped * unit["sin"])
-    return (stepped, a, relayed, half), jnp.stack([each.sum(axis) for each in passed_on])
+    sums = [(v * v * u).sum(axis)]
+    for sent in (stepped, stepped * unit["cos"], stepped * unit["sin"]):
+        sums.append(sent.sum(axis) if layer < 2 else jnp.zeros_like(sums[0]))
+    return (stepped, a, relayed, half), jnp.stack(sums)
 
 
 def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
@@ -118,11 +137,13 @@ def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
     tapped, tap, contacts = place[problem.tapped], problem.tap, problem.contacts.toarray()
 
     def simulate(layers: list[dict], signals: jax.Array, contacts: jax.Array) -> jax.Array:
-        def step(carry: tuple, signal: jax.Array) -> tuple[tuple, None]:
-            afferents, cortices, modulators, fields, last, rate, total = carry
+        def step(lines: list, carry: tuple, now: tuple) -> tuple[tuple, None]:
+            (afferents, cortices, modulators, fields, last, rate, total), (signal, in_block) = carry, now
             deposits, grids = [], (fields, problem.input_gain * mean_unit["afferent_weight"] / modulators)
             for index, unit in enumerate(layers):
-                afferents[index], current = _afferents(unit, afferents[index], signal[index])
+                afferents[index], current = _afferents(
+                    unit, afferents[index], signal[index], lines[index], in_block
+                )
                 cortices[index], sums = _cortex(
                     problem, unit, cortices[index], current, grids, (index, units_axis)
                 )
@@ -137,20 +158,25 @@ def prepare(problem: Problem, units_axis: int) -> Callable[[], NDArray]:
             modulators += (jnp.sqrt(u) - modulators) / (mean_unit["modulator_steps"] + 0.5)
             return (afferents, cortices, modulators, fields, mean, now, total + rate + now), None
 
-        def one_bin(carry: tuple, signals: jax.Array) -> tuple[tuple, jax.Array]:
-            (*carry, total), _ = jax.lax.scan(step, (*carry, jnp.zeros(len(tapped))), signals)
-            return tuple(carry), total
+        def one_block(carry: tuple, signals: jax.Array) -> tuple[tuple, jax.Array]:
+            adapted, *fast = carry
+            of_layers = signals[:: problem.size_stride].swapaxes(0, 1)
+            adapted, lines = map(list, zip(*map(_adapt, layers, fast[0], adapted, of_layers), strict=True))
+            steps = signals, jnp.arange(BLOCK_STEPS, dtype=jnp.float32)
+            (*fast, total), _ = jax.lax.scan(partial(step, lines), (*fast, jnp.zeros(len(tapped))), steps)
+            return (adapted, *fast), total
 
         zeros = [jnp.zeros_like(unit["x"]) for unit in layers]
         roots = [jnp.sqrt(unit["floor"]) for unit in layers]
         rest = (
-            [((zero,) * 11, (zero,) * 11, zero) for zero in zeros],
+            [[zero, zero] for zero in zeros],
+            [((zero,) * 10, (zero,) * 10, zero) for zero in zeros],
             [(zero, zero + root, zero, zero) for zero, root in zip(zeros, roots, strict=True)],
             jnp.sqrt(mean_unit["floor"]),
             *jnp.zeros((2, *problem.scale.shape)),
             jnp.zeros(len(tapped)),
         )
-        totals = jax.lax.scan(one_bin, rest, signals)[1]
+        totals = jax.lax.scan(one_block, rest, signals)[1]
         return contacts @ totals.T / (2 * problem.steps_per_bin) + problem.baseline[:, None]
 
     signals = problem.signal.reshape(-1, problem.steps_per_bin, *problem.signal.shape[1:])

@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from benchmarks.peers.problem import Problem
+from popsim.engine.kernels.packets import BLOCK_STEPS
 
 
 class _Layer:
     def __init__(self, problem: Problem, index: int) -> None:
         units, n = problem.layers[index], problem.n_cells
         self.unit, self.eye = problem.coefficients(index)
-        self.eye["pool"] = problem.eye["pool"][:, units].copy()  # gives the sums in place their shape
+        self.index, self.size_stride = index, problem.size_stride
         self.along, self.across = (
             np.array([problem.eye[f"{part}_{way}"][:, units] for part in ("real", "imaginary")])
             for way in ("along", "across")
@@ -35,14 +36,14 @@ class _Layer:
         self.lagging, self.pooled, self.adapted = np.zeros((3, 2, count), np.float32)
         self.output, self.relayed, self.surround, self.v = np.zeros((4, count), np.float32)
         self.a = np.sqrt(self.unit["floor"]) + self.v
-        self.passed = np.empty((4, count), np.float32)
+        self.passed = np.empty((4 if self.index < 2 else 1, count), np.float32)
 
     def filtered(self, linear: NDArray) -> NDArray:
         unit = self.unit
         risen = linear + unit["filter_rising_share"] * self.risen
         self.risen *= unit["filter_rising_decay"]
         self.risen += linear
-        drive = risen - unit["filter_fading_share"] * self.fading
+        drive = risen + unit["filter_fading_share"] * self.fading
         self.fading *= unit["filter_fading_decay"]
         self.fading += risen
         turned = drive + unit["filter_cos"] * self.slow
@@ -52,28 +53,34 @@ class _Layer:
         self.slow += drive
         return turned
 
-    def afferents(self, signal: NDArray) -> NDArray:
-        unit, eye, (along, across, magnitude) = self.unit, self.eye, signal[:, :, None]
+    def linear(self, signal: NDArray) -> NDArray:
+        along, across = signal[self.index, :, :, None]
         linear = self.along * along
         linear += self.across * across
-        seen = eye["pool"] * magnitude
-        own = unit["pool_now"] * seen + unit["pool_lagging"] * self.pooled
+        return linear
+
+    def adapt(self, signals: NDArray) -> None:
+        """One block's step. It sets the line that the conductances follow, without the lagging sums."""
+        eye, drives = self.eye, list(map(self.linear, signals[:: self.size_stride]))
+        size = sum(np.sqrt(real * real + imaginary * imaginary) for real, imaginary in drives) / len(drives)
+        target = (
+            eye["target"] + eye["target_of_pooled"] * self.pooled + eye["target_of_lagging"] * self.lagging
+        )
+        change = self.unit["block_rate"] * (target + eye["by_drive"] * size - self.adapted)
+        self.slope = self.unit["half_adaptation"] * change
+        self.line = eye["steady"] + self.unit["half_adaptation"] * self.adapted + 0.5 * self.slope
+        self.adapted += len(signals) * change
+
+    def afferents(self, signal: NDArray) -> NDArray:
+        unit, eye, linear = self.unit, self.eye, self.linear(signal)
+        half_conductance = eye["of_pooled"] * self.pooled
+        half_conductance += eye["of_lagging"] * self.lagging
+        half_conductance += self.line
+        self.line += self.slope
         self.pooled *= unit["pool_decay"]
-        self.pooled += seen
-        pool = eye["own_pool"] * own
-        pool += eye["other_lagging"] * self.lagging
-        pool += eye["other_now"] * seen[::-1]
+        self.pooled += eye["seen"]
         self.lagging *= unit["lag_decay"]
-        self.lagging += seen[::-1]
-        tuned = eye["by_drive"] * np.sqrt(linear[0] * linear[0] + linear[1] * linear[1])
-        tuned -= eye["less_pool"] * own
-        half_conductance = unit["pool_share"] * pool
-        half_conductance += unit["rest"]
-        half_conductance += unit["adapted_share"] * self.adapted
-        pool += tuned
-        pool -= self.adapted
-        pool *= unit["adaptation_rate"]
-        self.adapted += pool
+        self.lagging += eye["seen"][::-1]
         boost = half_conductance + 1
         half_conductance *= boost
         half_conductance += 0.5
@@ -108,13 +115,14 @@ class _Layer:
         u += self.surround
         self.surround = unit["surround_weight"] * field * field
         u += self.surround
-        a += (np.sqrt(u) - a) / (unit["modulator_steps"] + 0.5)
+        a += (np.sqrt(u) - a) * unit["modulator_rate"]
         np.multiply(v * v, u, out=self.passed[0])
         v += (current - a * v) / (unit["potential_steps"] + 0.5 * a)
-        self.passed[1] = v
-        np.multiply(v, unit["cos"], out=self.passed[2])
-        np.multiply(v, unit["sin"], out=self.passed[3])
-        deposits[:, self.occupied] = np.add.reduceat(self.passed, self.first_in_cell, axis=1)
+        if len(self.passed) > 1:
+            self.passed[1] = v
+            np.multiply(v, unit["cos"], out=self.passed[2])
+            np.multiply(v, unit["sin"], out=self.passed[3])
+        deposits[: len(self.passed), self.occupied] = np.add.reduceat(self.passed, self.first_in_cell, axis=1)
 
 
 def prepare(problem: Problem) -> Callable[[], NDArray]:
@@ -134,7 +142,9 @@ def prepare(problem: Problem) -> Callable[[], NDArray]:
         for step, signal in enumerate(problem.signal, start=1):
             gains = problem.input_gain * mean_unit["afferent_weight"] / modulators
             for index, layer in enumerate(layers):
-                current = layer.afferents(signal[index])
+                if step % BLOCK_STEPS == 1:
+                    layer.adapt(problem.signal[step - 1 :][:BLOCK_STEPS])
+                current = layer.afferents(signal)
                 if index:
                     current = layer.relay(current, gains[:index], layers[1].direct)
                 layer.cortex(current, fields[index, 0], fields[max(index - 1, 0), 1:], deposits[index])
@@ -158,9 +168,10 @@ def prepare(problem: Problem) -> Callable[[], NDArray]:
 
 
 def first_currents(problem: Problem, n_steps: int) -> NDArray:
-    """The afferents' output in each of the first steps, as (step, unit)."""
+    """The afferents' output in the first steps of the first block, as (step, unit)."""
     layers = [_Layer(problem, index) for index in range(3)]
     for layer in layers:
         layer.rest()
+        layer.adapt(problem.signal[:BLOCK_STEPS])
     signals = problem.signal[:n_steps]
-    return np.array([np.concatenate(list(map(_Layer.afferents, layers, signal))) for signal in signals])
+    return np.array([np.concatenate([layer.afferents(signal) for layer in layers]) for signal in signals])

@@ -1,6 +1,7 @@
 """One simulation as plain per-unit arrays, with popsim's set-up already done for the peers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,11 +9,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from popsim.engine.coefficients import make_circuit
-from popsim.engine.kernels.packets import CHANNELS, DIRECTED, N_LAYERS, SINGLE_ROWS, Inputs
+from popsim.engine.kernels.packets import BLOCK_STEPS, CHANNELS, DIRECTED, N_LAYERS, SHARED_LENGTH, Inputs
+from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import Layout, make_layout
 from popsim.engine.options import Clock
 from popsim.engine.pools import make_pools
-from popsim.engine.run import scenes_of
+from popsim.engine.run import scene_maker
 from popsim.engine.schedule import all_at_once
 from popsim.engine.sight.bank import WeightBank
 from popsim.population.dataset import Units, read_units
@@ -20,7 +22,7 @@ from popsim.simulation.plan import make_plan
 from popsim.simulation.spec import Spec
 from popsim.stimuli.components import EYES, Condition
 
-_PLANES = ("real_along", "real_across", "imaginary_along", "imaginary_across", "pool")
+_PLANES = ("real_along", "real_across", "imaginary_along", "imaginary_across", "seen")
 _OF_MEAN_UNIT = ("floor", "pool_weight", "surround_weight", "modulator_steps", "afferent_weight")
 
 
@@ -33,7 +35,8 @@ class Problem:
     layers: list[slice]
     cell: NDArray  # row * n_cells + column
     n_cells: int
-    signal: NDArray  # (step, layer, 3, eye)
+    signal: NDArray  # (step, layer, along or across, eye)
+    size_stride: int  # how often adaptation looks at the size of the drive
     blur: NDArray  # (layer, channel, node, cell) along either axis
     scale: NDArray  # (layer, channel, node, node)
     filters: NDArray  # (3, layer, channel)
@@ -59,35 +62,40 @@ class Problem:
 
 
 def whole_inputs(units: Units, layout: Layout, clock: Clock, condition: Condition, n_steps: int) -> Inputs:
-    (scene,), bank = scenes_of([condition], units), WeightBank(units, layout, clock.dt_ms)
+    scene, bank = scene_maker(units)(condition), WeightBank(units, layout, clock.dt_ms)
     bank.hold(all_at_once([scene]).views)
     edges_ms = clock.time_ms(np.arange(-1, n_steps + 1)) - units.shared["latency_ms"][:, None]
     return scene.inputs([(term, piece) for term in scene.terms for piece in term.pieces()], edges_ms, bank)
 
 
 def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
-    """`spec` has one condition, with one component in each eye, and records "mua".
+    """`spec` has one condition, with a grating of steady contrast in each eye. It records "mua" once a block.
 
     The peers leave out what the macaque does not use: saturating suppression, binocular adaptation and the
-    modulator's feedback.
+    modulator's feedback. As in popsim, adaptation takes one step a block, and what a steady contrast gives
+    the pools is not worked out again in every step.
     """
     units = read_units(population)
     plan = make_plan(spec, units)
     layout, clock, (condition,) = make_layout(units, plan.n_cells), plan.clock, plan.conditions
-    circuit, pools = make_circuit(units, layout, clock.dt_ms, True), make_pools(units, layout, clock.dt_ms)
+    circuit, pools = make_circuit(units, layout, clock.dt_ms), make_pools(units, layout, clock.dt_ms)
     inputs = whole_inputs(units, layout, clock, condition, clock.end_step)
-    planes = inputs.weights[inputs.planes].reshape(len(EYES), SINGLE_ROWS, -1)
-    signals = inputs.signals.reshape(N_LAYERS, len(EYES), SINGLE_ROWS, -1)[:, :, [0, 1, 4], : clock.end_step]
-    if inputs.mixing == DIRECTED:  # the peers are spared the pool's root in every step
-        planes[:, 4], signals[:, :, 2] = np.sqrt(planes[:, 4].clip(0)), np.sqrt(signals[:, :, 2])
+    planes = inputs.weights[inputs.planes[:-1]].reshape(len(EYES), len(_PLANES), -1)
+    signals = inputs.signals[:, :-1, : clock.end_step].reshape(N_LAYERS, len(EYES), len(_PLANES), -1)
+    if np.ptp(signals[:, :, -1], axis=(0, 2)).max() > 1e-6 or clock.steps_per_bin != BLOCK_STEPS:
+        raise ValueError("the peers need a steady contrast, and bins of one block")
+    planes[:, -1] *= signals[0, :, -1, :1]
+    if inputs.mixing == DIRECTED:
+        planes[:, -1] = np.sqrt(planes[:, -1].clip(0))
 
     order = np.lexsort((layout.slot, units.layer))
     ends = np.cumsum(np.bincount(units.layer)).tolist()
 
-    def unpacked(*packets: NDArray) -> dict[str, NDArray]:
-        names = (name for name in packets[0].dtype.names if name not in EYES)
+    def unpacked(coefficients: Any) -> dict[str, NDArray]:
         return {
-            name: np.squeeze([each[name].ravel()[layout.slot[order]] for each in packets]) for name in names
+            name: values[layout.slot[order] if len(values) > SHARED_LENGTH else LANES * units.layer[order]]
+            for name, values in coefficients._asdict().items()
+            if name not in EYES
         }
 
     n, n_nodes = layout.n_cells, layout.n_cells + 1
@@ -104,19 +112,21 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         :, order
     ]
     tapped = np.unique(contacts.indices)
-    more, wiring = unpacked(circuit.refinements), unpacked(*(circuit.afferent[eye] for eye in EYES))
-    wiring["by_drive"] = np.array([more.pop(f"{eye}_by_drive") for eye in EYES])
-    wiring["less_pool"] = wiring["own_pool"] * more["adaptation_tuning"]
+    unit = unpacked(circuit.afferent) | unpacked(circuit.refinements) | unpacked(circuit.cortex)
+    rate = unit["adaptation_rate"]
+    left, right = unpacked(circuit.afferent.left), unpacked(circuit.afferent.right)
+    eye = {name: np.array([left[name], right[name]]) for name in left}
+    eye |= {name: planes[:, row, layout.slot[order]] for row, name in enumerate(_PLANES)}
     return Problem(
-        unit=unpacked(circuit.afferent)
-        | {f"filter_{name}": each for name, each in unpacked(circuit.filters).items()}
-        | more
-        | {name: each[layout.slot[order]] for name, each in circuit.cortex._asdict().items()},
-        eye=wiring | {name: planes[:, row, layout.slot[order]] for row, name in enumerate(_PLANES)},
+        unit=unit
+        | {"block_rate": rate * (1 - rate * (BLOCK_STEPS - 1) / 2)}
+        | {f"filter_{name}": each for name, each in unpacked(circuit.filters).items()},
+        eye=eye | _pools(unit, eye),
         layers=[slice(start, end) for start, end in zip([0, *ends], ends, strict=False)],
         cell=np.repeat(np.tile(np.arange(n * n), N_LAYERS), layout.counts.transpose(1, 0, 2).ravel()),
         n_cells=n,
-        signal=signals.transpose(3, 0, 2, 1).copy(),
+        signal=signals[:, :, :2].transpose(3, 0, 2, 1).copy(),
+        size_stride=circuit.size_stride,
         blur=blur,
         scale=pools.scale.reshape(N_LAYERS, n_nodes, -1, CHANNELS)[:, :, :n_nodes]
         .transpose(0, 3, 1, 2)
@@ -135,3 +145,28 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         steps_per_bin=clock.steps_per_bin,
         dt_ms=clock.dt_ms,
     )
+
+
+def _pools(unit: dict[str, NDArray], eye: dict[str, NDArray]) -> dict[str, NDArray]:
+    """Half of an eye's conductance, and a block's target for adaptation, from its two lagging sums."""
+    own, other, untuned = eye["own_pool"], eye["seen"][::-1], 1 - unit["adaptation_tuning"]
+    own_now, own_lagging = own * unit["pool_now"] * eye["seen"], own * unit["pool_lagging"]
+    other_now, other_lagging = eye["other_now"] * other, eye["other_lagging"]
+
+    def block_means(decay: NDArray) -> tuple[NDArray, NDArray]:
+        """A lagging sum's mean over a block, as multiples of its first value and of its steady input."""
+        powers = decay ** np.arange(BLOCK_STEPS, dtype=np.float32)[:, None]
+        return powers.mean(axis=0), (powers.cumsum(axis=0) - powers).mean(axis=0)
+
+    (own_kept, own_added), (other_kept, other_added) = map(
+        block_means, (unit["pool_decay"], unit["lag_decay"])
+    )
+    own_target = own_now + own_lagging * own_added * eye["seen"]
+    return {
+        "steady": unit["rest"] + (own_now + other_now) / 2,
+        "of_pooled": own_lagging / 2,
+        "of_lagging": other_lagging / 2,
+        "target": untuned * own_target + other_now + other_lagging * other_added * other,
+        "target_of_pooled": untuned * own_lagging * own_kept,
+        "target_of_lagging": other_lagging * other_kept,
+    }
