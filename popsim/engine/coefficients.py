@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
+    LONGEST_SIZE_STRIDE,
     Afferent,
     Circuit,
     Cortex,
@@ -140,7 +141,7 @@ def make_circuit(units: Units, layout: Layout, dt_ms: float) -> Circuit:
         refined=any(each.any() for each in parts),
         saturates=bool(units["interocular_saturation"].any()),
         adaptation_stride=stride,
-        size_stride=min(stride, 4 if dt_ms <= 1 else 1),
+        size_stride=min(stride, LONGEST_SIZE_STRIDE if dt_ms <= 1 else 1),
         adapts_binocularly=bool(units["binocular_adaptation"].any()),
         relayed=bool(relays.direct.min() < 1),
         surrounded=bool(per_unit["surround_weight"].any()),

@@ -19,7 +19,7 @@ def share_in_disc(distance: NDArray[np.float64], radius: NDArray[np.float64]) ->
     near_edge = np.abs(distance - radius) < _BLUR
     # SciPy's general routine is several times slower than the series, and would be half of a run's set-up.
     small = near_edge & (radius < _SERIES_RADIUS)
-    share[small] = _series(distance[small], radius[small])
+    share[small] = _series(distance[small], radius[small], share[small])
     straight = near_edge & (radius >= _STRAIGHT_RADIUS)
     share[straight] = special.ndtr(radius[straight] - distance[straight] - 0.5 / radius[straight])
     curved = near_edge & ~small & ~straight
@@ -28,9 +28,8 @@ def share_in_disc(distance: NDArray[np.float64], radius: NDArray[np.float64]) ->
 
 
 @cached_kernel(error_model="numpy")
-def _series(distance: NDArray, radius: NDArray) -> NDArray:
-    """The chance that a Poisson count of mean radius^2 / 2 exceeds one of mean distance^2 / 2."""
-    share = np.empty(len(distance))
+def _series(distance: NDArray, radius: NDArray, share: NDArray) -> NDArray:
+    """Fill in the chance that a Poisson count of mean radius^2 / 2 exceeds one of mean distance^2 / 2."""
     for index in range(len(share)):
         mean, rival_mean = radius[index] ** 2 / 2, distance[index] ** 2 / 2
         chance, rival_chance, rival_below, total = 1.0, 1.0, 0.0, 0.0

@@ -152,7 +152,7 @@ def advance_afferents(job: Job, row: int, layer: int, first_step: int) -> int:
             for number in range(2):
                 find_drive(job, eyes[number], number, packet * LANES)
                 if inputs.mixing == DIRECTED:
-                    unchanged &= filter_drive(job, eyes[number], number, layer, packet, False, False)
+                    unchanged &= filter_drive(job, eyes[number], number, layer, packet, False, 0)
             unchanged &= _sum_responses(job, eyes, packet, False, False)
         unchanged &= rectify_and_adapt(job, layer, packet, False, True)
         state.settled[packet] = steady & unchanged

@@ -1,8 +1,10 @@
 """The kernels that are compiled by themselves: those that Python calls, and the stages of the time loop."""
 
 import ctypes
+import gc
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,18 @@ def entry(function: Callable[..., Any], **options: Any) -> Any:
     return cached_kernel(error_model="numpy", **{"no_cfunc_wrapper": True} | options)(function)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes so many objects that looking for garbage would take a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def stage(function: Callable[..., Any]) -> Callable[[BundleType], int]:
     """Returns a function that gives the stage's address, and compiles or loads it when first asked.
 
@@ -37,7 +51,8 @@ def stage(function: Callable[..., Any]) -> Callable[[BundleType], int]:
     @cache
     def address(bundle: BundleType) -> int:
         signature = types.int64(bundle, types.int64, types.int64, types.int64)
-        kernel.compile(signature)
+        with _without_collection():
+            kernel.compile(signature)
         return types.CompileResultWAP(kernel.overloads[signature.args]).address
 
     return address

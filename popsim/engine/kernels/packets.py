@@ -22,6 +22,7 @@ N_LAYERS = 3
 CHANNELS = 4
 # The afferents get no feedback, so they run this many steps at a time without leaving the registers.
 BLOCK_STEPS = 16
+LONGEST_SIZE_STRIDE = 4
 # The sums that an eye's terms add to
 REAL, IMAGINARY, POOL, ENERGY = range(N_TARGETS := 4)
 # What then becomes of them. SUMMED: nothing. RESCALED: the drive takes the size of the energy's root.

@@ -12,6 +12,7 @@ from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
     ENERGY,
     IMAGINARY,
+    LONGEST_SIZE_STRIDE,
     POOL,
     REAL,
     Job,
@@ -40,6 +41,8 @@ from popsim.engine.kernels.simd import LANES, Vector, load, maximum, saved_uncha
 
 Stride = tuple[int, int]  # its first step within the block, and the next stride's
 
+_LONGEST_STRIDES = BLOCK_STEPS, LONGEST_SIZE_STRIDE
+
 
 @compiled
 def _pool_weights(job: Job, wiring: Wiring, layer: int, slot: int) -> tuple[Vector, ...]:
@@ -51,6 +54,11 @@ def _pool_weights(job: Job, wiring: Wiring, layer: int, slot: int) -> tuple[Vect
         0.5 * afferent_coefficient(wiring.other_now, layer, slot),
         0.5 * afferent_coefficient(wiring.other_lagging, layer, slot),
     )
+
+
+@compiled
+def _saturated(job: Job, pool: Vector, saturation: Vector) -> Vector:
+    return pool / (1.0 + saturation * pool) if job.circuit.saturates else pool
 
 
 @compiled
@@ -70,7 +78,7 @@ def _step_pools(
 
 @compiled
 def _adapt(
-    job: Job, layer: int, packet: int, eye: int, stride: Stride, pools: tuple[Vector, ...]
+    job: Job, layer: int, packet: int, eye: int, stride: Stride, size_stride: int, pools: tuple[Vector, ...]
 ) -> tuple[Pair, bool]:
     """Save an eye's slow states.
 
@@ -81,10 +89,10 @@ def _adapt(
     saved = job.state.afferent[packet].right if eye else job.state.afferent[packet].left
     size, step = splat(0.0), first
     while step < end:
-        size, step = size + seen(job, eye, step, ENERGY), step + job.circuit.size_stride
+        size, step = size + seen(job, eye, step, ENERGY), step + size_stride
     size = size * afferent_coefficient((unit.right if eye else unit.left).by_drive, layer, slot)
     untuned = 1.0 - afferent_coefficient(more.adaptation_tuning, layer, slot)
-    target = (2.0 * (pools[3] + untuned * pools[2]) + size * job.circuit.size_stride) * (1 / (end - first))
+    target = (2.0 * (pools[3] + untuned * pools[2]) + size * size_stride) * (1 / (end - first))
     before, rate = load(saved.adapted), afferent_coefficient(unit.adaptation_rate, layer, slot)
     change = rate * (1.0 - rate * ((end - first - 1) / 2)) * (target - before)
     unchanged = (
@@ -114,12 +122,11 @@ def _find_pools(
     of_left = (load(filtered[packet, 0].pool), load(saved.left.lagging), splat(0.0), splat(0.0))
     of_right = (load(filtered[packet, 1].pool), load(saved.right.lagging), splat(0.0), splat(0.0))
     left, right = steady_pool(job.inputs, eyes[0].pool, slot), steady_pool(job.inputs, eyes[1].pool, slot)
+    from_left, from_right = _saturated(job, left, saturation), _saturated(job, right, saturation)
     for step in range(stride[0], stride[1]):
         if not steady:
             left, right = seen(job, 0, step, POOL), seen(job, 1, step, POOL)
-        from_left, from_right = left, right
-        if steady or job.circuit.saturates:
-            from_left, from_right = left / (1.0 + saturation * left), right / (1.0 + saturation * right)
+            from_left, from_right = _saturated(job, left, saturation), _saturated(job, right, saturation)
         conductance, of_left = _step_pools(left_weights, decays, left, from_right, of_left)
         store(job.band.stages[step].left_conductance, conductance)
         conductance, of_right = _step_pools(right_weights, decays, right, from_left, of_right)
@@ -152,44 +159,49 @@ def _sum_responses(
     return responses_unchanged(saved, left, right)
 
 
-@stage
-def advance_afferents(job: Job, row: int, layer: int, first_step: int) -> int:
-    """Fill one strip's `state.drive` for the block that begins at this step of the inputs."""
-    circuit, inputs, state, starts = job.circuit, job.inputs, job.state, job.circuit.cell_start[row, layer]
-    eyes = eye_of(inputs, layer, 0, first_step), eye_of(inputs, layer, 1, first_step)
-    steady_pools = eyes[0].steady_pool and eyes[1].steady_pool
-    all_settled = steady = inputs.steady[layer, first_step // BLOCK_STEPS]
+@compiled
+def _advance_packets(
+    job: Job, row: int, layer: int, eyes: tuple[Eye, Eye], steady: bool, strides: tuple[int, int], usual: bool
+) -> bool:
+    """Returns whether all have settled. The `strides` are those of adaptation and of the drive's size."""
+    state, starts, all_settled = job.state, job.circuit.cell_start[row, layer], steady
+    steady_pools = usual or (eyes[0].steady_pool and eyes[1].steady_pool)
     for packet in range(starts[0], starts[-1]):
         if steady and state.settled[packet]:
             continue  # the same state and input would give the drive that is there already
         unchanged = True
         for number in range(2):
-            eye = eyes[number]
+            eye = eyes[1] if number else eyes[0]
             if not steady_pools:
                 find_pool(job, eye, number, packet * LANES)
-            # Constant flags give each case a loop of its own, without its branches.
-            if eye.few:
-                unchanged &= filter_drive(job, eye, number, layer, packet, True, True)
+            if usual or eye.few:
+                unchanged &= filter_drive(job, eye, number, layer, packet, True, strides[1])
             else:
                 find_drive(job, eye, number, packet * LANES)
-                unchanged &= filter_drive(job, eye, number, layer, packet, False, True)
-        first = 0
-        while first < BLOCK_STEPS:
-            stride = first, first + circuit.adaptation_stride
-            if steady_pools:
-                of_left, of_right = _find_pools(job, eyes, layer, packet, stride, True)
-            else:
-                of_left, of_right = _find_pools(job, eyes, layer, packet, stride, False)
-            left_line, left_unchanged = _adapt(job, layer, packet, 0, stride, of_left)
-            right_line, right_unchanged = _adapt(job, layer, packet, 1, stride, of_right)
+                unchanged &= filter_drive(job, eye, number, layer, packet, False, strides[1])
+        for first in range(0, BLOCK_STEPS, strides[0]):
+            stride = first, first + strides[0]
+            of_left, of_right = _find_pools(job, eyes, layer, packet, stride, steady_pools)
+            left_line, left_unchanged = _adapt(job, layer, packet, 0, stride, strides[1], of_left)
+            right_line, right_unchanged = _adapt(job, layer, packet, 1, stride, strides[1], of_right)
             unchanged &= left_unchanged & right_unchanged
             unchanged &= _sum_responses(job, layer, packet, stride, left_line, right_line)
-            first = stride[1]
-        if circuit.adapts_binocularly:
-            unchanged &= rectify_and_adapt(job, layer, packet, True, True)
-        else:
-            unchanged &= rectify_and_adapt(job, layer, packet, True, False)
+        unchanged &= rectify_and_adapt(job, layer, packet, True, job.circuit.adapts_binocularly)
         state.settled[packet] = steady & unchanged
         all_settled &= unchanged
-    state.settled_strips[row, layer] = all_settled
+    return all_settled
+
+
+@stage
+def advance_afferents(job: Job, row: int, layer: int, first_step: int) -> int:
+    """Fill one strip's `state.drive` for the block that begins at this step of the inputs."""
+    inputs, strides = job.inputs, (job.circuit.adaptation_stride, job.circuit.size_stride)
+    eyes = left, right = eye_of(inputs, layer, 0, first_step), eye_of(inputs, layer, 1, first_step)
+    steady = inputs.steady[layer, first_step // BLOCK_STEPS]
+    # Constant arguments give the usual case, a grating of steady contrast, loops without any branches.
+    if left.few & right.few & left.steady_pool & right.steady_pool and strides == _LONGEST_STRIDES:
+        settled = _advance_packets(job, row, layer, eyes, steady, _LONGEST_STRIDES, True)
+    else:
+        settled = _advance_packets(job, row, layer, eyes, steady, strides, False)
+    job.state.settled_strips[row, layer] = settled
     return 0

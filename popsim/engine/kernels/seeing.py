@@ -178,10 +178,13 @@ def find_drive(job: Job, eye: Eye, number: int, slot: int) -> None:
 
 
 @compiled
-def filter_drive(job: Job, eye: Eye, number: int, layer: int, packet: int, few: bool, refined: bool) -> bool:
+def filter_drive(
+    job: Job, eye: Eye, number: int, layer: int, packet: int, few: bool, size_stride: int
+) -> bool:
     """Filter the drive in time, and leave its former size in ENERGY, once in each `size_stride`.
 
-    It is taken from the eye's `few` rows, or else from `band.seen`. Returns whether the filters have settled.
+    It is taken from the eye's `few` rows, or else from `band.seen`. With a stride of 0 it is only turned, as
+    the released equations have it. Returns whether the filters have settled.
     """
     unit, inputs, sums, slot = job.circuit.filters, job.inputs, job.band.seen[number], packet * LANES
     saved: Any = job.state.filtered[packet, number]
@@ -204,8 +207,8 @@ def filter_drive(job: Job, eye: Eye, number: int, layer: int, packet: int, few: 
             drive = drive_of_few(inputs, eye.drive, weights, step)
         else:
             drive = load_at(sums, at + REAL * LANES), load_at(sums, at + IMAGINARY * LANES)
-        if refined:
-            if not step & (job.circuit.size_stride - 1):
+        if size_stride:
+            if not step & (size_stride - 1):
                 store_at(sums, at + ENERGY * LANES, sqrt(drive[0] * drive[0] + drive[1] * drive[1]))
             drive, rising = _plus(drive, rising_share, rising), _plus(drive, rising_decay, rising)
             drive, fading = _plus(drive, fading_share, fading), _plus(drive, fading_decay, fading)
