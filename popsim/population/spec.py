@@ -101,8 +101,8 @@ class Sheet(Table):
     orientation_period_mm
         The distance over which the orientation map repeats. By default the preset's.
     wiring
-        "M1" to "M6": whether the pools of monocular gain control are taken before or after it, as in the six
-        models of Georgeson & Sengpiel (2021). By default the preset's.
+        "M1" to "M6": whether the pools of monocular gain control come before or after each eye's weight, as
+        in the six models of Georgeson & Sengpiel (2021). By default the preset's.
     disable
         Stages to switch off: any of "monocular", "adaptation", "normalization" and "feedforward".
     """

@@ -113,10 +113,10 @@ def test_a_runaway_names_its_layer_and_time(threads):
         popsim.simulate(population, popsim.Grating(contrast=1), "mua", engine=popsim.Engine(threads=threads))
 
 
-@pytest.mark.parametrize(("bank_bytes", "threads"), [(1, 1), (1, 2), (5_000_000, 1), (5_000_000, 2)])
-def test_a_movie_gives_the_same_numbers_if_its_frames_do_not_fit_at_once(
-    population, monkeypatch, bank_bytes, threads
-):
+@pytest.mark.parametrize(("bank_bytes", "threads"), [(1, 1), (1, 2), (1_500_000, 1), (1_500_000, 2)])
+def test_a_movie_gives_the_same_numbers_if_its_frames_do_not_fit_at_once(monkeypatch, bank_bytes, threads):
+    population = popsim.make_population("macaque", n_units=900, size_mm=1.5, seed=2)
+    monkeypatch.setattr("popsim.engine.run._SLOTS_PER_THREAD", 1)  # so that threads share a condition
     frames = np.random.default_rng(0).random((20, 3, 3))
     movie = popsim.ContrastEnvelope(
         values=frames, pixel_deg=0.4, frame_ms=13, contrast=[0.2, 0, 0.9], onset_ms=[-50, 0]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from popsim._core.limits import check_memory
 from popsim.engine.kernels.packets import aligned_zeros
 from popsim.engine.kernels.pyramid import BLUR, LEVEL, SLACK, build_levels, interleave
-from popsim.engine.kernels.simd import LANES
+from popsim.engine.kernels.simd import LANES, LINE
 from popsim.engine.kernels.windows import GROUP, REACH, WINDOW, read_levels
 from popsim.engine.sight.windows import Wave, Windows
 from popsim.stimuli.envelopes import Bounds, Pixels
@@ -22,7 +22,7 @@ PICTURES_AT_ONCE = 4 * GROUP
 _LEVELS_PER_OCTAVE = 2
 _LOG_ALIASING = 7.5  # a grid's aliasing is under exp(-7.5)
 _GRID_BYTES = 96 * 2**20
-_PICTURES_PER_TASK = 2 * LANES  # a cache line
+_PICTURES_PER_TASK = LINE  # so that no two threads write to one cache line
 _POINTS_PER_TASK = 2_000_000
 
 
