@@ -11,6 +11,7 @@ import xarray as xr
 
 from popsim.errors import InputError
 from popsim.recordings.bins import Window, bin_edges
+from popsim.recordings.stated import stated_settings, stimulus_tables
 
 Keep = Literal["time", "movie"]
 STIMULUS_KEYS = ("duration_ms", "onset_ms", "sigma_mm")
@@ -80,20 +81,11 @@ def bins_within(signal: xr.DataArray, window_ms: Window | None) -> tuple[xr.Data
 
 def stated_stimulus(signal: xr.DataArray, attrs: Mapping[Any, Any]) -> dict[str, xr.Variable]:
     """Those of `STIMULUS_KEYS`, and `trial_length_ms`, that the labels or else a result's spec give."""
-    spec = json.loads(attrs.get("spec", "{}"))
-    stimuli = spec.get("stimulus") or []
-    stimuli = [stimuli] if isinstance(stimuli, dict) else stimuli
+    stimuli = stimulus_tables(attrs)
     if any(each.get("time_course") or np.any(each.get("counterphase_hz")) for each in stimuli):
         return {}  # its contrast is no step, so only the user can say which step stands for it
-    found = {}
-    for key in (*STIMULUS_KEYS, "sigma_deg", "trial_length_ms"):
-        values = [value for each in stimuli for value in np.ravel(each.get(key, math.nan))]
-        label = signal.coords.get(key, signal.coords.get(f"stimulus_{key}"))  # as a sweep's runs name it
-        if label is not None and label.dtype.kind in "fiu" and "time" not in label.dims:
-            found[key] = label.variable.to_base_variable().astype(float)
-        elif np.unique(values).size == 1 and np.isfinite(values[0]):
-            found[key] = xr.Variable((), float(values[0]))
-    sigma_deg = found.pop("sigma_deg", None)
-    if sigma_deg is not None and (scale := spec.get("population", {}).get("magnification_x_mm_per_deg")):
+    found = stated_settings(signal, stimuli, (*STIMULUS_KEYS, "sigma_deg", "trial_length_ms"))
+    sigma_deg, sheet = found.pop("sigma_deg", None), json.loads(attrs.get("spec", "{}")).get("population", {})
+    if sigma_deg is not None and (scale := sheet.get("magnification_x_mm_per_deg")):
         found.setdefault("sigma_mm", sigma_deg * scale)
     return found

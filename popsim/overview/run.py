@@ -1,6 +1,5 @@
 """Run the analyses on each signal of a recording, and on its simulated twin."""
 
-import json
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -22,6 +21,7 @@ from popsim.recordings.options import Reading, checked_options
 from popsim.recordings.read import Source, in_result_format
 from popsim.recordings.session import by_stimulus, one_session
 from popsim.recordings.signals import measured_signals
+from popsim.recordings.stated import stated_settings, stimulus_tables
 from popsim.simulation.spec_files import SpecSource
 
 MODEL = "model_"
@@ -129,8 +129,8 @@ def analyze(
 
 def _timed_until_ms(recording: xr.Dataset, window_ms: Window | None) -> float:
     """Latencies are sought while the stimulus lasts, since the response to its end may be the larger."""
-    stimulus = json.loads(recording.attrs.get("spec", "{}")).get("stimulus")
-    stated = (stimulus if isinstance(stimulus, dict) else {}) | dict(recording.coords)
+    tests = [each.get("test", each) for each in stimulus_tables(recording.attrs)]
+    stated = stated_settings(recording, tests, ("duration_ms", "trial_length_ms", "onset_ms"))
     duration_ms = np.nanmax(stated.get("duration_ms", stated.get("trial_length_ms", np.inf)))
     end_ms = np.nanmax(stated.get("onset_ms", 0)) + max(duration_ms, _ONSET_RESPONSE_MS)
     return float(min(end_ms, np.inf if window_ms is None else window_ms[1]))

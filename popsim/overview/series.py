@@ -252,8 +252,8 @@ def _add_curve(measured: xr.Dataset, key: str, n_trials: int, found: Findings) -
         # The last angle is the first again.
         curve, error = (each.isel(level=slice(-1)) for each in (curve, measured["error"]))
     gaps, size = np.diff(curve["level"].values), curve.sizes["level"]
-    is_circle = np.ptp(gaps) < 0.01 * gaps[0] and min(abs(size * gaps[0] - each) for each in (180, 360)) < 0.5
-    if name in _PERIODS_DEG and is_circle and curve.size > size:
+    is_circle = any(abs(size * gaps[0] - period) < 0.5 for period in _PERIODS_DEG.get(name, ()))
+    if is_circle and np.ptp(gaps) < 0.01 * gaps[0] and curve.size > size:
         # Units prefer different angles, so their plain mean would be flat.
         turns = np.arange(size) - size // 2
         picks = (curve.fillna(-np.inf).argmax("level").variable + xr.Variable("level", turns)) % size
