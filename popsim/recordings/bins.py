@@ -143,7 +143,7 @@ def mean_response(data: xr.DataArray, window_ms: Window | None, notes: list[str]
     if window_ms is not None and (-math.inf < start < first - 1e-6 or last + 1e-6 < stop < math.inf):
         note += f", since the data do not cover all of the window from {start:g} to {stop:g} ms"
     notes.append(note)
-    ends = max(start, first) if window_ms else None, min(stop, last) if stop < math.inf else None
+    ends = None if window_ms is None else max(start, first), min(stop, last) if stop < math.inf else None
     return each_with_own_bins(partial(_mean_between, *ends), data)
 
 

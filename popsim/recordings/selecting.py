@@ -61,6 +61,7 @@ def select(data: Data, /, **values: Any) -> Data:
     if stacked := [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]:
         data = data.reset_index(stacked)
     earlier: list[str] = []
+    in_both_eyes = "contrast" in values and _labels_for(data, "contrast") == EYES
     while wanted:
         # Labels of fewer dimensions go first: once a run is chosen, its conditions are a plain list.
         dim = _dimension_of(data[min(wanted, key=lambda name: data[name].ndim)])
@@ -69,6 +70,8 @@ def select(data: Data, /, **values: Any) -> Data:
         for name, value in along.items():
             rank = _narrowed(rank, name, data[name].variable.to_base_variable().compute(), value, earlier)
             earlier.append(f"{name}={_shown(value)}")
+        if in_both_eyes and set(EYES) <= set(along):
+            rank = _balanced(rank, data, along[EYES[0]])
         if dim is not None:
             single = (dim == "condition" or dim in along) and list not in map(type, along.values())
             data = _picked(data, dim, rank, single)
@@ -117,6 +120,15 @@ def _narrowed(
             raise InputError(f"{name}: {where}there is no {_shown(one)}; the values are {_listed(among)}")
         places[found.values] = place
     return rank * len(each) + label.copy(data=places)
+
+
+def _balanced(rank: xr.Variable, data: xr.Dataset | xr.DataArray, value: Any) -> xr.Variable:
+    """A list of contrasts alone would also keep one of them in the left eye with another in the right."""
+    left, right = (data[eye].variable.to_base_variable().compute() for eye in EYES)
+    left, right = (eye.copy(data=as_floats(eye.values).round(LABEL_DECIMALS)) for eye in (left, right))
+    rank = rank.where((left == right) | (left.isnull() & right.isnull()))
+    _narrowed(rank, "contrast", left, value, ["the eyes alike"])  # refuses one that only one eye was shown
+    return rank
 
 
 def _matches(labels: NDArray, value: Any) -> NDArray[np.bool_]:
