@@ -11,7 +11,6 @@ from typing import Self
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter
 
 from popsim.analysis.preprocessing import as_responses, response_units
 from popsim.errors import InputError
@@ -20,7 +19,7 @@ from popsim.recordings.bins import Window, bin_edges
 from popsim.recordings.channels import channel_dim, channel_label
 from popsim.recordings.conditions import trial_mean
 from popsim.recordings.contrasts import blanks
-from popsim.recordings.frames import binned_pixels
+from popsim.recordings.frames import binned_pixels, upright_map
 from popsim.recordings.names import header_key
 
 ALL = "all"
@@ -183,9 +182,7 @@ def _in_rings(frames: xr.DataArray, centred: bool, notes: list[str]) -> tuple[xr
     responses = as_responses(binned_pixels(frames, factor), notes)
     x_mm, y_mm = np.meshgrid(responses["x"].values, responses["y"].values)
     if not centred:
-        image = trial_mean(responses)[0]
-        image = image.mean([dim for dim in image.dims if dim not in ("y", "x")]).fillna(0).transpose("y", "x")
-        strength = np.abs(gaussian_filter(image.values, 2))
+        strength = np.abs(upright_map(trial_mean(responses)[0], 2))
         peak = strength >= strength.max() / 2
         centre = x_mm[peak].mean(), y_mm[peak].mean()
         notes.append(f"vsdi: took ({centre[0]:.2f}, {centre[1]:.2f}) mm as the centre of the response")

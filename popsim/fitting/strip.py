@@ -4,14 +4,13 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter
 
 from popsim.analysis.preprocessing import as_responses, response_units
 from popsim.errors import InputError
 from popsim.recordings.bins import mean_response
 from popsim.recordings.conditions import by_condition, trial_mean
 from popsim.recordings.contrasts import blank_response, blanks, contrast_names
-from popsim.recordings.frames import binned_pixels
+from popsim.recordings.frames import binned_pixels, upright_map
 from popsim.recordings.labels import numbers
 from popsim.recordings.signals import describe_signal
 
@@ -68,9 +67,7 @@ def _pixel_mm(frames: xr.DataArray, axis: str) -> float:
 def _through_centre(responses: xr.DataArray, pixel_mm: float, notes: list[str]) -> xr.DataArray:
     start_ms = max(0.0, float(responses["time"][0]))
     evoked = mean_response(responses, (start_ms, start_ms + _LOCATING_MS), [])
-    evoked = evoked.mean([dim for dim in evoked.dims if dim not in ("y", "x")]).transpose("y", "x")
-    smooth = gaussian_filter(evoked.fillna(0).values, _LOCATING_BLUR_MM / pixel_mm)
-    smooth *= np.sign(smooth.flat[np.abs(smooth).argmax()])  # under some dyes a response darkens the cortex
+    smooth = upright_map(evoked, _LOCATING_BLUR_MM / pixel_mm)
     y_mm, top = numbers(responses, "y"), (smooth - 0.8 * smooth.max()).clip(0).sum(axis=1)
     centre_mm = float(np.average(y_mm, weights=top) if top.any() else y_mm.mean())
     distance_mm = np.abs(y_mm - centre_mm)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter
 
 from popsim.analysis.imaging import fit_gaussian
 from popsim.analysis.preprocessing import as_responses, response_units
@@ -12,7 +11,7 @@ from popsim.errors import InputError
 from popsim.overview.findings import Findings
 from popsim.recordings.bins import Window, mean_response
 from popsim.recordings.conditions import trial_mean
-from popsim.recordings.frames import binned_pixels
+from popsim.recordings.frames import binned_pixels, upright_map
 
 _MOST_PIXELS = 96  # a side
 _MOST_FITTED = 64  # conditions
@@ -36,10 +35,6 @@ def add_maps(frames: xr.DataArray, window_ms: Window | None, found: Findings) ->
     if maps.isnull().all():
         raise InputError("every pixel is NaN")
     found.add("map", maps, "response")
-    # Under some dyes, and in intrinsic signals, a response darkens the cortex.
-    smooth = gaussian_filter(maps.fillna(0).values, (0, 1, 1))
-    strongest = smooth[np.abs(smooth).max(axis=(1, 2)).argmax()]
-    sign = np.sign(strongest.flat[np.abs(strongest).argmax()])
     with found.attempt("Gaussian fits"):
         if maps.sizes["condition"] > _MOST_FITTED:
             raise InputError(
@@ -48,7 +43,8 @@ def add_maps(frames: xr.DataArray, window_ms: Window | None, found: Findings) ->
         fits = fit_gaussian(maps.drop_attrs(deep=False), standard_error=error)
         for name, text in _FITS.items():
             found.add(name, fits[name], text, None if name == "amplitude" else "mm")
-    centre = xr.Variable(("y", "x"), sign * strongest >= np.abs(strongest).max() / 2)
+    strongest = max((upright_map(each, 1) for each in maps), key=np.max)
+    centre = xr.Variable(("y", "x"), strongest >= strongest.max() / 2)
     found.notes.append(
         f"curves are the mean of the {int(centre.sum())} pixels above half of the largest response, a "
         "choice that flatters that response where it is noisy"

@@ -2,6 +2,8 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
 
 from popsim._core.limits import check_memory
 from popsim.recordings.bins import blocks
@@ -26,3 +28,13 @@ def binned_pixels(frames: xr.DataArray, factor: int) -> xr.DataArray:
             frames[axis].variable.to_base_variable().coarsen({axis: squares[axis]}, "mean", boundary="trim")
         )
     return xr.DataArray(values, coords, frames.dims, frames.name, frames.attrs)
+
+
+def upright_map(responses: xr.DataArray, blur_pixels: float) -> NDArray:
+    """(y, x): the mean over all else, blurred, with the sign that makes its largest response positive.
+
+    Under some dyes, and in intrinsic signals, a response darkens the cortex.
+    """
+    image = responses.mean([dim for dim in responses.dims if dim not in ("y", "x")])
+    smooth = gaussian_filter(image.transpose("y", "x").fillna(0).values, blur_pixels)
+    return smooth * np.sign(smooth.flat[np.abs(smooth).argmax()])
