@@ -8,7 +8,7 @@ import xarray as xr
 from popsim._core.arguments import checked, checked_number
 from popsim.errors import InputError, suggest
 from popsim.recordings.conditions import phase_key
-from popsim.recordings.labels import coordinate, distinct, labels_along
+from popsim.recordings.labels import as_floats, coordinate, distinct, labels_along
 
 _EYES = ("left", "right")
 
@@ -100,5 +100,4 @@ def _column(f1: xr.DataArray, key: str) -> np.ndarray:
     values = coordinate("f1", f1, key)
     if values.dims not in ((), ("condition",)):
         raise InputError(f"f1: coordinate '{key}' must lie on 'condition'")
-    # Going through the shortest decimal form keeps a float32 0.05 selectable as 0.05.
-    return np.broadcast_to(values.values.astype(str).astype(float), f1.sizes["condition"])
+    return np.broadcast_to(as_floats(values.values), f1.sizes["condition"])

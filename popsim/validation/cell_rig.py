@@ -14,7 +14,6 @@ import xarray as xr
 from popsim.analysis import tuning
 from popsim.analysis.harmonics import f0, f1, modulation_ratio
 from popsim.fitting import fit
-from popsim.population import LAYERS
 from popsim.stimuli import AdaptTest, Grating, Superposition
 from popsim.tuning import measure_tuning
 from popsim.validation.protocol import Subject
@@ -41,11 +40,6 @@ class Protocol(NamedTuple):
 
 MACAQUE = Protocol(14_000, 6, 0.8, 0.8, 4, 2 ** (np.arange(-8, 19) / 4), np.geomspace(0.2, 10, 16), 2.4, 0.8)
 CAT = Protocol(5000, 5, 1.8, 1.2, 2, 2 ** (np.arange(-8, 5) / 2), np.geomspace(0.5, 20, 12), 6.0, None)
-
-
-def by_layer(values: xr.DataArray) -> np.ndarray:
-    """Means over cells: granular, supragranular, infragranular."""
-    return np.array([np.nanmean(values.values[..., values.layer.values == layer], -1) for layer in LAYERS])
 
 
 class CellRig:

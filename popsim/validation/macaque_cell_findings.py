@@ -6,9 +6,9 @@ from scipy.special import expit
 
 from popsim.analysis.variability import noise_correlation
 from popsim.stimuli import Grating
-from popsim.validation.cell_rig import CONTRASTS, MACAQUE, CellRig, by_layer
+from popsim.validation.cell_rig import CONTRASTS, MACAQUE, CellRig
 from popsim.validation.finding import OTHER_STUDIES, PLAUSIBLE, Check, Measurement, between, exceeds, within
-from popsim.validation.protocol import Study, Subject, first_reaching, greatest, numbers
+from popsim.validation.protocol import Study, Subject, by_layer, first_reaching, greatest, numbers
 
 _CAVANAUGH = "Cavanaugh et al. 2002, as transcribed for Brain-Score"
 # De Valois et al. (1982): parafoveal cells, simple and complex, between these preferred frequencies

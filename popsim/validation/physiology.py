@@ -12,9 +12,8 @@ import xarray as xr
 from popsim.analysis.windows import window_mean
 from popsim.population import LAYERS
 from popsim.stimuli import Grating, Plaid, RandomDots
-from popsim.validation.cell_rig import by_layer
 from popsim.validation.finding import Check, Measurement, between, exceeds
-from popsim.validation.protocol import Study, Subject, first_reaching, numbers
+from popsim.validation.protocol import Study, Subject, by_layer, first_reaching, numbers
 
 _N_UNITS, _SIZE_MM = 16_000, 4.0
 _DRIFT: dict[str, Any] = {"drift_hz": 4, "duration_ms": 300}
@@ -81,7 +80,7 @@ def _driven(survey: Survey) -> Measurement:
 @STUDY.finding("full-field-rate", "", "", "5 to 100 spikes/s")
 def _full_field(survey: Survey) -> Measurement:
     """Mean evoked rate under a drifting grating that fills the screen, by layer."""
-    values = by_layer(survey.sustained(Grating(contrast=1, **_DRIFT)))[:, 0]
+    values = by_layer(survey.sustained(Grating(contrast=1, **_DRIFT)))
     return _rates_between(values, 5, 100)
 
 
@@ -163,7 +162,7 @@ def _own_input(survey: Survey) -> Measurement:
 def _faint_mask(survey: Survey) -> Measurement:
     """Share of the response to 0.5 that an orthogonal grating of 0.02 in the other eye removes, by layer."""
     stimulus = Grating(contrast_left=0.5, contrast_right=[0, 0.02], orientation_right_deg=0, **_DRIFT)
-    alone, masked = by_layer(survey.sustained(stimulus)).T
+    alone, masked = by_layer(survey.sustained(stimulus), keep="condition").T
     return Measurement(
         numbers(1 - masked / alone, 3),
         tuple(Check(each, high=0.05, scale=0.03) for each in 1 - masked / alone),

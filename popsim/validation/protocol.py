@@ -14,6 +14,7 @@ from popsim.analysis._labels import zero_crossing
 from popsim.engine import Engine
 from popsim.instruments import Record
 from popsim.population import LAYERS, PopulationSpec, make_population
+from popsim.recordings.channels import channel_dim, channel_label
 from popsim.simulation import simulate
 from popsim.validation.finding import FOUR_PAPERS, Check, Finding, Measurement, exceeds
 
@@ -105,9 +106,11 @@ def percentages(shares: ArrayLike) -> str:
     return ", ".join(f"{share:.0%}" for share in np.ravel(shares))
 
 
-def by_layer(measure: xr.DataArray) -> np.ndarray:
-    """Means over sites and everything else: granular, supragranular, infragranular."""
-    return np.array([measure.isel(site=measure.site_layer.values == layer).mean().item() for layer in LAYERS])
+def by_layer(measure: xr.DataArray, keep: str | None = None) -> np.ndarray:
+    """Means over cells or sites, and all else but `keep`: granular, supragranular, infragranular."""
+    layers, over = channel_label(measure, "layer"), [dim for dim in measure.dims if dim != keep]
+    parts = (measure.isel({channel_dim(measure): layers == layer}) for layer in LAYERS)
+    return np.array([part.mean(over).values for part in parts], float)
 
 
 def first_reaching(places: np.ndarray, curves: np.ndarray, levels: ArrayLike) -> np.ndarray:
