@@ -1,6 +1,7 @@
 """Fitted curves over the data."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -23,6 +24,7 @@ from popsim.plots.style import BLACK, BLUE, VERMILION, contrast_axis, new_figure
 __all__ = ["plot_fits"]
 
 PANELS = 12
+_TITLE_LENGTH = 36  # characters that fit over a panel
 
 
 def plot_fits(
@@ -166,5 +168,8 @@ def _dress(axes: Axes, one: xr.Dataset, dims: list[Any]) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     label = ", ".join(f"{dim} {one[dim].item()}" for dim in dims if dim in one.coords)
     quality = "" if np.isnan(one["r2"]) else f"R\u00b2 {one['r2'].item():.2f}"
-    lines = ["   ".join(filter(None, [label[:40], quality])), one["flags"].item()[:48]]
+    lines = [
+        "   ".join(filter(None, [label[:40], quality])),
+        textwrap.fill(one["flags"].item(), _TITLE_LENGTH),
+    ]
     axes.set_title("\n".join(filter(None, lines)), fontsize=9, parse_math=False)
