@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from popsim._core.limits import check_memory
-from popsim._core.progress import progress_bar
+from popsim._core.progress import obeys_progress, progress_bar
 from popsim.calibration.ensemble import CONFIDENCE, interval
 from popsim.errors import DivergenceError, InputError, each_warning_once, warn
 from popsim.fitting.problem import whole_number
@@ -43,6 +43,7 @@ def as_preset(calibration: Calibration, member: int | None = None) -> Population
 
 
 @each_warning_once()
+@obeys_progress
 def simulate_ensemble(
     spec: SpecSource,
     calibration: Calibration,

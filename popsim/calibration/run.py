@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from popsim._core.progress import progress_bar
+from popsim._core.progress import obeys_progress, progress_bar
 from popsim._core.provenance import FORMAT_VERSION
 from popsim._core.schema import checked_seed
 from popsim._version import __version__
@@ -37,6 +37,7 @@ _FEWEST_MEMBERS, _MOST = 20, 10_000
 
 
 @each_warning_once()
+@obeys_progress
 def calibrate(
     recording: Source | Findings,
     start: Preset = "macaque",

@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
 from popsim._core.limits import check_memory
-from popsim._core.progress import progress_bar
+from popsim._core.progress import obeys_progress, progress_bar
 from popsim._core.schema import Table, Whole
 from popsim._core.seeds import stream
 from popsim.comparison.confusion import model_confusion
@@ -48,6 +48,7 @@ def checked_sizes(
     return Sizes(**given)
 
 
+@obeys_progress
 def estimate_power(
     spec: SpecSource | None = None,
     *,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from popsim._core.progress import progress_bar
+from popsim._core.progress import obeys_progress, progress_bar
 from popsim.comparison.ablations import ablate, chosen_sources, sources_present
 from popsim.comparison.causes import name_causes
 from popsim.comparison.cell_models import RULES, model_levels, published_model
@@ -31,6 +31,7 @@ from popsim.errors import each_warning_once
 from popsim.simulation.spec_files import SpecSource, built_in, spec_beside
 
 
+@obeys_progress
 def compare(
     spec: SpecSource | None = None,
     *,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from popsim._core.progress import progress_bar
+from popsim._core.progress import obeys_progress, progress_bar
 from popsim._version import __version__
 from popsim.datasets.checks import check_runs, digest, resolved_tables
 from popsim.datasets.cluster import connected, write_on_cluster
@@ -27,6 +27,7 @@ logger = logging.getLogger("popsim")
 
 
 @each_warning_once()
+@obeys_progress
 def generate(
     spec: SpecSource,
     out: str | PathLike[str],

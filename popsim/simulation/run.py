@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popsim._core.progress import progress_bar
+from popsim._core.progress import obeys_progress, progress_bar
 from popsim._core.provenance import provenance
 from popsim._core.schema import FieldError
 from popsim.engine import Engine
@@ -28,6 +28,7 @@ from popsim.stimuli.base import Stimulus
 from popsim.stimuli.labels import condition_coords
 
 
+@obeys_progress
 def simulate(
     population: xr.Dataset,
     stimulus: Stimulus | Sequence[Stimulus],
@@ -113,6 +114,7 @@ def simulate(
     )
 
 
+@obeys_progress
 def simulate_spec(
     spec: SpecSource, population: xr.Dataset | None = None, *, progress: bool = True
 ) -> xr.Dataset:
