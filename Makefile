@@ -33,7 +33,7 @@ bench: .venv/.bench .venv-brian2/.installed
 	$(BIN)/python -m benchmarks.presets
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.dynamic_fitting
-	$(BIN)/python -m benchmarks.calibration --sessions 20
+	$(BIN)/python -m benchmarks.calibration --sessions 1
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.interrupts
 	$(BIN)/python -m benchmarks.datasets

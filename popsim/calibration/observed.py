@@ -76,7 +76,7 @@ class Observed:
 def window_edges(signal: xr.DataArray, window_ms: Window | None) -> NDArray:
     """Equal windows of whole bins, of which one starts at or just after the onset."""
     edges = bin_edges(signal)
-    start, stop = window_ms or (-math.inf, math.inf)
+    start, stop = (-math.inf, math.inf) if window_ms is None else window_ms
     edges = edges[(edges >= start - 1e-6) & (edges <= stop + 1e-6)]
     if edges.size < 2 or edges[-1] <= 0:
         raise InputError("window_ms: the data have no whole time bin after onset within it")

@@ -74,7 +74,7 @@ def _edges_ms(
         raise InputError(f"window_ms: give a start and a later stop, not {window_ms!r}")
     if "time" in signal.dims:
         return window_edges(signal, window_ms)
-    start_ms, stop_ms = edges_ms = np.array(window_ms or (0, end_ms), float)
+    start_ms, stop_ms = edges_ms = np.array((0, end_ms) if window_ms is None else window_ms, float)
     notes.append(
         f"took the responses as means from {start_ms:g} to {stop_ms:g} ms; the window_ms option changes that"
     )

@@ -112,7 +112,7 @@ def add_variability(counts: xr.DataArray, window_ms: Window | None, found: Findi
     """Of the counts in the bins that lie mostly inside the window."""
     if "time" in counts.dims:
         edges = bin_edges(counts)
-        start, end = window_ms or (0, np.inf)
+        start, end = (0, np.inf) if window_ms is None else window_ms
         start, end = (
             edges[np.abs(edges - np.clip(each, edges[0], edges[-1])).argmin()] for each in (start, end)
         )

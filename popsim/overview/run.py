@@ -5,7 +5,9 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
+from popsim._core.progress import obeys_progress
 from popsim._core.provenance import FORMAT_VERSION
 from popsim._version import __version__
 from popsim.comparison.matching import Match, Preset
@@ -30,6 +32,7 @@ _AXES = {"time": "time bin", "y": "row", "x": "column"}
 _SHARED_DIMS = ("condition", "statistic", "layer_group", "eyes")
 
 
+@obeys_progress
 def analyze(
     source: Source,
     *,
@@ -91,7 +94,8 @@ def analyze(
     coords = _labels(recording)
     attrs = {"content": "analysis", "popsim_version": __version__, "format_version": FORMAT_VERSION}
     attrs |= {"signals": " ".join(found.signal for found in findings), "contents": _contents(recording)}
-    attrs |= {"timed_until_ms": until_ms} if until_ms < np.inf else {}
+    timed = {signal: float(until_ms[condition]) for signal, condition in shown.items()}
+    attrs |= {f"{signal}_timed_until_ms": end_ms for signal, end_ms in timed.items() if end_ms < np.inf}
     attrs |= {f"{signal}_condition": condition for signal, condition in shown.items()}
     notes += [f"{found.signal}: {note}" for found in findings for note in dict.fromkeys(found.notes)]
     skipped = [f"{found.signal}, {line}" for found in findings for line in found.skipped]
@@ -127,17 +131,29 @@ def analyze(
     )
 
 
-def _timed_until_ms(recording: xr.Dataset, window_ms: Window | None) -> float:
-    """Latencies are sought while the stimulus lasts, since the response to its end may be the larger."""
-    tests = [each.get("test", each) for each in stimulus_tables(recording.attrs)]
-    stated = stated_settings(recording, tests, ("duration_ms", "trial_length_ms", "onset_ms"))
-    duration_ms = np.nanmax(stated.get("duration_ms", stated.get("trial_length_ms", np.inf)))
-    end_ms = np.nanmax(stated.get("onset_ms", 0)) + max(duration_ms, _ONSET_RESPONSE_MS)
-    return float(min(end_ms, np.inf if window_ms is None else window_ms[1]))
+def _timed_until_ms(recording: xr.Dataset, window_ms: Window | None) -> NDArray:
+    """By condition. Latencies are sought while the stimulus lasts, as its end may evoke a larger response."""
+
+    def leading(stimulus: dict[str, Any]) -> dict[str, Any]:
+        inner = stimulus.get("test") or stimulus.get("parts", [None])[0]
+        return leading(inner) if inner else stimulus
+
+    def longest(setting: xr.Variable | None, unstated: float) -> NDArray:
+        """Over all but the conditions."""
+        if setting is None:
+            return np.array(unstated)
+        return setting.max([dim for dim in setting.dims if dim != "condition"]).fillna(unstated).values
+
+    stimuli = list(map(leading, stimulus_tables(recording.attrs)))
+    stated = stated_settings(recording, stimuli, ("duration_ms", "trial_length_ms", "onset_ms"))
+    duration_ms = longest(stated.get("duration_ms", stated.get("trial_length_ms")), np.inf)
+    end_ms = longest(stated.get("onset_ms"), 0) + np.maximum(duration_ms, _ONSET_RESPONSE_MS)
+    end_ms = np.minimum(end_ms, np.inf if window_ms is None else window_ms[1])
+    return np.broadcast_to(end_ms, recording.sizes.get("condition", 1))
 
 
 def _survey(
-    recording: xr.Dataset, window_ms: Window | None, until_ms: float, shown: dict[str, int]
+    recording: xr.Dataset, window_ms: Window | None, until_ms: NDArray, shown: dict[str, int]
 ) -> tuple[list[Findings], dict[str, int]]:
     """`shown` holds the condition in which each signal is timed and profiled; by default its strongest."""
     findings, shown = [], dict(shown)
@@ -158,7 +174,7 @@ def _survey(
                 name, responses.strongest if name != "lfp" else _largest_swing(responses.course)
             )
             with found.attempt("time courses"):
-                add_time_courses(responses, found, condition, until_ms)
+                add_time_courses(responses, found, condition, float(until_ms[condition]))
             if name != "lfp":
                 with found.attempt("contrast responses"):
                     series.add_contrast_responses(responses, found)

@@ -113,7 +113,7 @@ def _signal(signal: Signal) -> Iterator[str]:
     )
     if measures := list(own):
         yield html.tag("h3", "Measures")
-        until_ms = signal.analysis.attrs.get("timed_until_ms")
+        until_ms = signal.analysis.attrs.get(f"{signal.name}_timed_until_ms")
         until = "" if until_ms is None else f", up to {until_ms:g} ms"
         timed = f" Latencies are timed in the condition {condition}{until}." * ("onset_ms" in measures)
         yield html.tag(

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import popsim
+from popsim._core.kernel_cache import COMPILING
 from popsim.engine import run
 from popsim.fitting import fit, kernels
 from popsim.simulation.spec_files import with_changes
@@ -48,7 +49,7 @@ def interrupt(module, function, *arguments, behaviour="usual"):
         try:
             assert process.stdout.readline().startswith("reached")
             process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=60)[1] == "interrupted\n"
+            assert process.communicate(timeout=60)[1].replace(f"{COMPILING}\n", "") == "interrupted\n"
             assert process.returncode in (130, -signal.SIGINT)  # a shell shows both as 130
         finally:
             process.kill()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from popsim._core.kernel_cache import COMPILING
 from tests.reliability.commands import start_python
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and signals")
@@ -58,7 +59,8 @@ def zeroed_code(contents):
     [("*.nbi", lambda _: b""), ("*.nbc", lambda contents: contents[:100]), ("*.nbc", zeroed_code)],
 )
 def test_a_damaged_cache_is_mentioned_once_and_mended(run, pattern, damage):
-    assert run(REPORT) == ("42 5.0 False", [])
+    said, (notice,) = run(REPORT)
+    assert said == "42 5.0 False" and notice.startswith("popsim is compiling")
     for path in Path("cache").rglob(pattern):
         path.write_bytes(damage(path.read_bytes()))
     said, (notice,) = run(REPORT)
@@ -70,7 +72,7 @@ def test_a_full_disk_is_mentioned_once_and_never_brings_back_older_code(run):
     Path("kernels.py").write_text(KERNELS.replace("2 * x", "x * x * x"))
     run(REPORT)
     Path("kernels.py").write_text(KERNELS)
-    said, (notice,) = run(FULL_DISK + REPORT)
+    said, (_, notice) = run(FULL_DISK + REPORT)
     assert said == "42 5.0 False" and "cannot be written (File too large)" in notice
     assert run(REPORT)[0] == "42 5.0 False"
 
@@ -102,4 +104,4 @@ except KeyboardInterrupt:
     heard.set()
 print(heard.is_set(), triple(14))
 """
-    assert run(script) == ("True 42", [])
+    assert run(script) == ("True 42", [COMPILING])
