@@ -6,12 +6,15 @@ BIN := .venv/bin
 run: .venv/.core
 	$(BIN)/popsim simulate
 
-test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+# Many tests start Python afresh, which is slow without its bytecode.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-# The whole validation, and the fits that are checked against SciPy's.
+test: .venv/.dev
+	$(PYTEST) -m "not slow"
+
+# The whole validation, the fits that are checked against SciPy's, and a few other long runs.
 test-slow: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -134,6 +134,7 @@ def sort_by_dominance(data: xr.DataArray, dominance: xr.DataArray | None = None)
         _check_dominance(dominance, grid)
     sign = dominance.variable.set_dims({dim: grid.sizes[dim] for dim in grid.dims[2:]}).values
     values = np.where(sign >= 0, grid.values, grid.values.swapaxes(0, 1))
+    values = values.astype(np.result_type(values, np.nan), copy=False)  # whole numbers have no NaN
     values[..., np.isnan(sign)] = np.nan
     eye = np.select([dominance.values >= 0, dominance.values < 0], ["left", "right"], "unknown")
     result = grid.copy(data=values).rename(dict(zip(EYES, SORTED_EYES, strict=True)))

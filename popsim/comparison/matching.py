@@ -101,10 +101,10 @@ class Match:
         if self.is_result:
             return by_stimulus(self._selected(result[list(self.original.data_vars)]), [])
         own = {each.name: self._shaped(result, each) for each in self.signals.values()}
-        labels = {name: c.variable for name, c in self.recording.coords.items() if c.dims == ("condition",)}
+        labels = {name: c for name, c in self.recording.coords.variables.items() if c.dims == ("condition",)}
         twin = xr.Dataset(own, attrs=result.attrs)
         return twin.drop_vars(
-            [name for name, c in twin.coords.items() if "condition" in c.dims]
+            [name for name, c in twin.coords.variables.items() if "condition" in c.dims]
         ).assign_coords(labels)
 
     def _selected(self, result: xr.Dataset) -> xr.Dataset:

@@ -229,7 +229,9 @@ def _from_signal(
         raise InputError("data: has no responses over conditions to fit")
     check_memory("data", "the responses", _BYTES_PER_RESPONSE * whole.size, "select or average part of them")
     # A label that had to make way for one of the format's own names gets its name back.
-    called = {str(name): c.attrs.get("name_in_source", str(name)) for name, c in signal.coords.items()}
+    called = {
+        str(name): c.attrs.get("name_in_source", str(name)) for name, c in signal.coords.variables.items()
+    }
     labels = [
         name
         for name in called
@@ -299,7 +301,7 @@ def _from_signal(
 
 def _first_sample(signal: xr.DataArray, within: list[str]) -> xr.DataArray:
     """It has the labels of whole trials, and none that change within one."""
-    changing = [name for name, label in signal.coords.items() if set(label.dims) & set(within)]
+    changing = [name for name, label in signal.coords.variables.items() if set(label.dims) & set(within)]
     if set(changing) & set(contrast_names(signal)):
         raise InputError("data: the contrast must stay the same throughout a trial")
     return signal.drop_vars(changing).isel(dict.fromkeys(within, 0))

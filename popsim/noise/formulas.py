@@ -60,7 +60,9 @@ def _mean_counts(result: xr.Dataset, noise: Noise | None) -> tuple[Session, NDAr
     session = session_of(result, noise)
     if "rate" not in result:
         raise InputError("result: holds no 'rate'; record that signal first")
-    driven = any(np.any(labels) for name, labels in result.coords.items() if "contrast" in str(name))
+    driven = any(
+        np.any(labels) for name, labels in result.coords.variables.items() if "contrast" in str(name)
+    )
     if driven and spikes_followed_course(result):
         warnings.warn(
             f"the rates are taken as steady within bins of {session.step_ms:g} ms, but the spikes follow "

@@ -226,8 +226,8 @@ def _of_model(values: xr.DataArray) -> xr.DataArray:
 
 def _labels(recording: xr.Dataset) -> dict[str, xr.Variable]:
     return {
-        str(name): label.variable
-        for name, label in recording.coords.items()
+        str(name): label
+        for name, label in recording.coords.variables.items()
         if label.dims in (("condition",), ("unit",), ("site",)) and name not in BOOKKEEPING
     }
 

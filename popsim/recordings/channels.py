@@ -74,7 +74,7 @@ def by_depth(data: xr.DataArray) -> xr.DataArray:
     picks[level, place] = known
     index = xr.Variable(("depth", dim), picks)
     values = data.variable.compute().isel({dim: index}).where(index >= 0)
-    coords = {name: label.variable for name, label in data.coords.items() if dim not in label.dims}
+    coords = {name: label for name, label in data.coords.variables.items() if dim not in label.dims}
     coords["depth"] = xr.Variable("depth", depths, {"units": "mm"})
     return xr.DataArray(values, coords, name=data.name, attrs=data.attrs)
 

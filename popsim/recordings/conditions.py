@@ -26,7 +26,7 @@ def find_key(data: xr.DataArray | xr.Dataset, key: str) -> str | None:
     """The label that holds this key of a spec, under that name or a lab's: `sf`, or `Orientation (deg)`."""
     if key in data.coords:
         return key
-    numeric = (str(name) for name, label in data.coords.items() if label.dtype.kind in "fiu")
+    numeric = (str(name) for name, label in data.coords.variables.items() if label.dtype.kind in "fiu")
     return next((name for name in numeric if stimulus_key(name) == key), None)
 
 
@@ -36,7 +36,7 @@ def phase_key(name: str, data: xr.DataArray, key: str | None) -> str:
         return key
     found = [
         str(label)
-        for label, values in data.coords.items()
+        for label, values in data.coords.variables.items()
         if "phase" in str(label)
         and values.dims in (("condition",), ("trial",), (label,))
         and np.unique(values).size > 1

@@ -21,7 +21,7 @@ def binned_pixels(frames: xr.DataArray, factor: int) -> xr.DataArray:
         own = frames.variable.isel(block).compute().coarsen(squares, "mean", boundary="trim")
         values[tuple(block.get(dim, slice(None)) for dim in sizes)] = own.values
     coords = {
-        name: label.variable for name, label in frames.coords.items() if not set(label.dims) & set(squares)
+        name: label for name, label in frames.coords.variables.items() if not set(label.dims) & set(squares)
     }
     for axis in squares.keys() & frames.coords.keys():
         coords[axis] = (

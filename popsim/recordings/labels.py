@@ -52,14 +52,16 @@ def coordinate(name: str, data: xr.DataArray, key: str) -> xr.DataArray:
 
 def without(data: xr.DataArray, dims: tuple[Hashable, ...], values: NDArray) -> xr.DataArray:
     """`values`, labelled as `data` is once `dims` are gone."""
-    coords = {name: c.variable for name, c in data.coords.items() if not set(c.dims) & set(dims)}
+    coords = {name: c for name, c in data.coords.variables.items() if not set(c.dims) & set(dims)}
     return xr.DataArray(values, coords, [dim for dim in data.dims if dim not in dims])
 
 
 def labels_along(data: xr.DataArray, dim: Hashable) -> pd.DataFrame:
     """The coordinates that describe the entries of `dim`. Its index only numbers them, and is left out."""
     columns = {
-        key: c.values for key, c in data.coords.items() if c.dims == (dim,) and key not in (dim, *BOOKKEEPING)
+        key: c.values
+        for key, c in data.coords.variables.items()
+        if c.dims == (dim,) and key not in (dim, *BOOKKEEPING)
     }
     return pd.DataFrame(columns, index=range(data.sizes[dim]))
 

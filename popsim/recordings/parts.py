@@ -38,7 +38,7 @@ def own_keys(data: xr.DataArray) -> list[str]:
     """The labels that say what each run or unit was shown, if they do not all share their conditions."""
     labels = {
         str(name): label.dims
-        for name, label in data.coords.items()
+        for name, label in data.coords.variables.items()
         if "condition" in label.dims and name not in ("condition", *BOOKKEEPING)
     }
     own = [name for name, dims in labels.items() if len(dims) == 2 and set(dims) & set(_OWNERS)]
@@ -65,13 +65,15 @@ def each_with_own_conditions(analysis: Analysis, data: xr.DataArray, *beside: An
 def _relabelled(array: Any, labels: dict[str, xr.Variable]) -> Any:
     if not isinstance(array, xr.DataArray) or "condition" not in array.dims:
         return array
-    others = [name for name, c in array.coords.items() if c.ndim > 1 and "condition" in c.dims]
+    others = [name for name, c in array.coords.variables.items() if c.ndim > 1 and "condition" in c.dims]
     return array.drop_vars([name for name in others if name not in BOOKKEEPING]).assign_coords(labels)
 
 
 def _without_padding(arrays: Sequence[Any]) -> Sequence[Any]:
     data = arrays[0]
-    labels = [c for name, c in data.coords.items() if c.dims == ("condition",) and name != "condition"]
+    labels = [
+        c for name, c in data.coords.variables.items() if c.dims == ("condition",) and name != "condition"
+    ]
     if not (unlabelled := [label.isnull().values for label in labels if label.dtype.kind == "f"]):
         return arrays
     padding = np.all(unlabelled, axis=0)
@@ -111,7 +113,7 @@ def _apart(
     if not results:
         raise errors[0]
     data, labels = arrays[0], set.intersection(*(set(each.coords) for each in results))
-    own = {name: c.variable for name, c in data.coords.items() if dim in c.dims}
+    own = {name: c for name, c in data.coords.variables.items() if dim in c.dims}
     bare = [
         each.drop_vars([name for name in each.coords if name in own or name not in labels]).assign_coords(
             {dim: members}

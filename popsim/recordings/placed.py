@@ -78,7 +78,7 @@ def regrouped(signal: xr.DataArray, group: NDArray[np.intp]) -> xr.DataArray:
     rows[condition, trial] = present
     first = np.unique(group, return_index=True)[1]
     coords: dict[Any, xr.Variable] = {
-        name: label.variable for name, label in signal.coords.items() if not set(label.dims) & set(row_dims)
+        name: label for name, label in signal.coords.variables.items() if not set(label.dims) & set(row_dims)
     }
     for name, label in signal.coords.items():
         if name == "n_trials":

@@ -88,7 +88,7 @@ def with_axes(signal: xr.DataArray) -> xr.DataArray:
     """With a `condition` axis, and with that of its units or sites if choosing one has dropped it."""
     name = str(signal.name).removesuffix("_trials")
     own = {"mua": ["site"], "lfp": ["site"], "csd": ["site"], "vsdi": []}.get(name, ["unit", "site"])
-    scalars = [str(key) for key, label in signal.coords.items() if not label.ndim]
+    scalars = [str(key) for key, label in signal.coords.variables.items() if not label.ndim]
     if channel_dim(signal) is None and (dim := next((dim for dim in own if dim in scalars), None)):
         signal = signal.expand_dims(dim)
     signal = signal.drop_vars([dim for dim in ("unit", "site") if dim in scalars and dim not in signal.dims])

@@ -76,3 +76,9 @@ def test_dominance_can_come_from_other_data():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_whole_numbers_can_be_sorted_by_dominance():
+    levels = {"contrast_left": [0, 0.5], "contrast_right": [0, 0.5]}
+    counts = xr.DataArray([[0, 9], [4, 10]], levels, list(levels))
+    assert sort_by_dominance(counts).values.tolist() == [[0, 4], [9, 10]]

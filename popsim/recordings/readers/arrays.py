@@ -133,7 +133,7 @@ def _read_array(array: xr.DataArray, options: Options, where: str) -> xr.Dataset
         axes = {dim: axis if axis not in axes else str(dim) for dim, axis in axes.items()}
     if options.signal in ("mua", "lfp") and "site" not in axes.values():
         axes = {dim: "site" if axis == "unit" else axis for dim, axis in axes.items()}
-    labels = {str(name): label.variable for name, label in array.coords.items()}
+    labels = {str(name): label for name, label in array.coords.variables.items()}
     is_key = {
         name: name in ("condition", "eye", *(options.conditions or ())) or stimulus_key(name)
         for name in (*labels, *map(str, array.dims))
@@ -196,7 +196,7 @@ def _row_labels(
     """The labels of the trials, read as a table's are."""
     sizes = {dim: array.sizes[dim] for dim in row_dims}
     n_rows, columns = int(np.prod(list(sizes.values()))), {}
-    labels = {name: label.variable for name, label in array.coords.items()}
+    labels = dict(array.coords.variables)
     if "condition" in sizes and "condition" not in labels:
         labels["condition"] = xr.Variable("condition", np.arange(sizes["condition"]))
     for name, label in labels.items():
@@ -283,7 +283,7 @@ def _other_labels(
     if "time" not in axes.values():
         options.refuse("an array without a time axis", "start_ms", "step_ms")
     scalars = {
-        str(name): c.variable for name, c in array.coords.items() if not c.ndim and not stimulus_key(name)
+        str(name): c for name, c in array.coords.variables.items() if not c.ndim and not stimulus_key(name)
     }
     return {
         name: label for name, label in scalars.items() if name not in ("condition", "trial", "time")
