@@ -9,6 +9,7 @@ from typing import NamedTuple
 from popsim.engine.kernels.packets import BLOCK_STEPS
 from popsim.engine.options import Clock
 from popsim.engine.schedule import all_steps
+from popsim.engine.sight.scene import Scene
 from popsim.stimuli.components import Component, Condition, Treatment
 
 _FEWEST_STEPS = 4 * BLOCK_STEPS  # that are worth a copy of the state
@@ -22,21 +23,21 @@ class Beginning(NamedTuple):
 
 
 def shared_beginnings(
-    conditions: Sequence[Condition], clock: Clock, manner: Callable[[Condition], Hashable]
+    conditions: Sequence[Condition], clock: Clock, scene_of: Callable[[Condition], Scene]
 ) -> dict[int, Beginning]:
-    """By the number of each condition that has one. Conditions must also be equal in their `manner`.
+    """By the number of each condition that has one.
 
     A condition may share a little with many others, and more with a few. It takes what saves it most steps.
     """
     stems: dict[Hashable, int] = {}
     sharers: dict[int, dict[int, range]] = defaultdict(dict)
     for number, condition in enumerate(conditions):
-        onsets = by_onset(condition)
-        if len(onsets) == 1:
+        if len(onsets_ms(condition)) == 1:
             continue
-        first = all_steps(condition, clock).start
-        stem: Hashable = first, manner(condition)
-        for (_, begun), (next_ms, _) in pairwise(onsets):
+        # A later part can change the form in which an earlier one is seen, so scenes are what must agree.
+        scene, first = scene_of(condition), all_steps(condition, clock).start
+        stem: Hashable = first, scene.mixing
+        for (_, begun), (next_ms, _) in pairwise(_by_onset(scene)):
             stem = stems.setdefault((stem, begun), len(stems))
             step = min(math.floor((next_ms - clock.start_ms) / clock.dt_ms), clock.end_step - 1)
             if (n_steps := (step - first) // BLOCK_STEPS * BLOCK_STEPS) >= _FEWEST_STEPS:
@@ -73,10 +74,14 @@ def with_few_beginnings(
     yield own
 
 
-def by_onset(condition: Condition) -> list[tuple[float, tuple]]:
-    """Each time at which something begins, in order, and what does."""
-    events: list[Component | Treatment] = [*condition.components, *condition.treatments]
-    begun = defaultdict(list)
+def onsets_ms(condition: Condition) -> set[float]:
+    return {each.onset_ms for each in condition.components} | {each.onset_ms for each in condition.treatments}
+
+
+def _by_onset(scene: Scene) -> list[tuple[float, tuple]]:
+    """Each time at which something begins, even if only a blank, in order, and what does."""
+    events: list[Component | Treatment] = [*scene.components, *scene.condition.treatments]
+    begun: dict[float, list] = {onset_ms: [] for onset_ms in sorted(onsets_ms(scene.condition))}
     for event in events:
         begun[event.onset_ms].append(event)
-    return [(onset_ms, tuple(begun[onset_ms])) for onset_ms in sorted(begun)]
+    return [(onset_ms, tuple(own)) for onset_ms, own in begun.items()]

@@ -38,6 +38,7 @@ Report = Callable[[float], None]  # the share of the work that is done
 
 BANK_BYTES = 160 * 2**20
 CONDITION_BYTES = 204  # per slot, for each condition that is under way
+CELL_BYTES = 400  # per cell of the pool grid, for each thread of such a condition
 _MOST_KEPT = 16
 _SLOTS_PER_THREAD = 6000  # with fewer, meeting costs more than sharing saves
 _MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way
@@ -96,9 +97,9 @@ def most_running(n_slots: int, threads: int) -> int:
     return max(threads, BANK_BYTES // (CONDITION_BYTES * n_slots))
 
 
-def most_kept(n_slots: int) -> int:
+def most_kept(n_slots: int, n_cells: int) -> int:
     """How many beginnings' states may be kept, for the conditions that go on from them."""
-    return min(most_running(n_slots, 1), _MOST_KEPT)
+    return min(max(BANK_BYTES // (CONDITION_BYTES * n_slots + CELL_BYTES * n_cells**2), 1), _MOST_KEPT)
 
 
 def one_at_a_time(n_slots: int, n_cells: int, threads: int) -> bool:
@@ -137,7 +138,7 @@ class Run:
     def execute(self, conditions: Sequence[Condition], deliver: Deliver, report: Report) -> None:
         self._stop[0] = self._steps_done = 0
         scene_of = scene_maker(self.units)
-        beginnings = shared_beginnings(conditions, self.clock, lambda each: scene_of(each).mixing)
+        beginnings = shared_beginnings(conditions, self.clock, scene_of)
         total = sum(len(all_steps(each, self.clock)) for each in conditions)
         total -= sum(len(each.steps) for number, each in beginnings.items() if number != each.first_condition)
 
@@ -146,33 +147,20 @@ class Run:
                 raise self._divergence(min(self._runaways))
 
         running, begun = most_running(self.layout.unit.size, self.threads), dict[Beginning, State]()
+        kept = most_kept(self.layout.unit.size, self.layout.n_cells)
         with worker_pool(self.threads) as pool, ExitStack() as on_leaving:
             on_leaving.callback(self._stop.fill, 1)
             crew = _Crew(pool, lambda: report(min(self._steps_done / total, 1)), check)
             for batch in batches(map(scene_of, conditions), self._most_planes, running):
-                for own in with_few_beginnings(batch.numbers, beginnings, most_kept(self.layout.unit.size)):
-                    self._begin(batch, own, begun, crew)
-                    legs = [
-                        self._leg(batch, number, beginning, begun, partial(_deliver, deliver, number))
-                        for number, beginning in own.items()
-                    ]
-                    self._run_legs(batch, legs, crew)
+                room = min(batch.n_planes, self._most_planes)
+                for own in with_few_beginnings(batch.numbers, beginnings, kept):
+                    self._run_legs(
+                        _missing_beginnings(own.values(), begun, conditions, scene_of), None, room, crew
+                    )
+                    legs = [self._leg(batch, number, each, begun, deliver) for number, each in own.items()]
+                    whole = all_at_once(batch.scenes) if batch.n_planes <= self._most_planes else None
+                    self._run_legs(legs, whole, room, crew)
                     del legs  # and with them the states that they start from
-
-    def _begin(
-        self, batch: Batch, needed: dict[int, Beginning | None], begun: dict[Beginning, State], crew: _Crew
-    ) -> None:
-        """Leave in `begun` the states at the ends of these conditions' beginnings, and no others."""
-        first_numbers = {each: number for number, each in reversed(needed.items()) if each}
-        for beginning in begun.keys() - first_numbers:
-            del begun[beginning]
-        legs = [
-            _Leg(number, batch.scene(number), beginning.steps, None, partial(begun.__setitem__, beginning))
-            for beginning, number in reversed(first_numbers.items())
-            if beginning not in begun
-        ]
-        if legs:
-            self._run_legs(batch, legs, crew)
 
     def _leg(
         self,
@@ -180,26 +168,26 @@ class Run:
         number: int,
         beginning: Beginning | None,
         begun: dict[Beginning, State],
-        finish: Callable[[State], None],
+        deliver: Deliver,
     ) -> _Leg:
+        """What is left of a condition after its beginning."""
         scene = batch.scene(number)
-        if beginning is None:
-            return _Leg(number, scene, all_steps(scene.condition, self.clock), None, finish)
-        return _Leg(number, scene, range(beginning.steps.stop, self.clock.end_step), begun[beginning], finish)
+        steps = all_steps(scene.condition, self.clock)[len(beginning.steps) if beginning else 0 :]
+        start = begun[beginning] if beginning else None
+        return _Leg(number, scene, steps, start, lambda state: deliver(number, state.out))
 
-    def _run_legs(self, batch: Batch, legs: list[_Leg], crew: _Crew) -> None:
-        if batch.n_planes <= self._most_planes:
-            parts: Iterable[Span] = [all_at_once(batch.scenes)]
-        else:
-            parts = spans(list(map(self._timetable, legs)), self._most_planes)
+    def _run_legs(self, legs: list[_Leg], whole: Span | None, room: int, crew: _Crew) -> None:
+        """In the one span `whole` if there is one, or else in as many as their weights need."""
+        if not legs:
+            return
         # Whole conditions need no meetings, so threads share one only when too few are left, or when one
         # alone fills the cache.
         n_left = len(legs) % self.threads
         n_whole = len(legs) - (n_left if self.team > n_left else 0)
         if one_at_a_time(self.layout.unit.size, self.layout.n_cells, self.threads):
             n_whole = 0
-        for span in parts:
-            self._bank.hold(span.views, crew.spread, room=min(batch.n_planes, self._most_planes))
+        for span in [whole] if whole else spans(list(map(self._timetable, legs)), self._most_planes):
+            self._bank.hold(span.views, crew.spread, room)
             crew.spread(partial(self._take_turns, span), [deque(legs[:n_whole])] * min(self.threads, n_whole))
             for leg in legs[n_whole:]:
                 trial = self._trial(leg, self.team)
@@ -258,8 +246,27 @@ class Run:
         )
 
 
-def _deliver(deliver: Deliver, number: int, state: State) -> None:
-    deliver(number, state.out)
+def _missing_beginnings(
+    needed: Iterable[Beginning | None],
+    begun: dict[Beginning, State],
+    conditions: Sequence[Condition],
+    scene_of: Callable[[Condition], Scene],
+) -> list[_Leg]:
+    """The legs that will put the states at their ends in `begun`, which is cleared of all others."""
+    distinct = dict.fromkeys(filter(None, needed))
+    for beginning in begun.keys() - distinct:
+        del begun[beginning]
+    return [
+        _Leg(
+            number,
+            scene_of(conditions[number]),
+            steps,
+            None,
+            partial(begun.__setitem__, Beginning(number, steps)),
+        )
+        for number, steps in distinct
+        if (number, steps) not in begun
+    ]
 
 
 def _next(waiting: deque[_Leg]) -> _Leg | None:

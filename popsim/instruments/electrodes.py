@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from popsim._core.schema import FieldError
 from popsim._core.seeds import stream
 from popsim.engine.readout import Source, WeightedSums
 from popsim.engine.sight.energy_fields import orientation_tuning
@@ -38,12 +36,7 @@ def set_up_electrodes(record: Record, units: Units, patterns: Sequence[Pattern],
 def choose_units(record: Record, units: Units, patterns: Sequence[Pattern], seed: int) -> NDArray:
     """The indices of the units to record."""
     if record.units is not None:
-        if not (labels := pd.Index(units.label)).is_unique:
-            raise FieldError("record.units", "cannot name units, since the population repeats a unit number")
-        chosen = labels.get_indexer(list(record.units))
-        if (chosen < 0).any():
-            raise FieldError("record.units", f"the population has no unit {record.units[chosen.argmin()]}")
-        return chosen
+        return units.places_of(record.units, "record.units")
     candidates = np.arange(len(units))
     if record.select == "driven":
         position, drive = units.visual_position_deg(), np.zeros(len(units))

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,6 +39,14 @@ class Units:
 
     def __getitem__(self, name: str) -> NDArray[np.float32]:
         return self.values[name]
+
+    def places_of(self, numbers: Sequence[int], field: str) -> NDArray:
+        """The indices of the units with these numbers, which were given as `field`."""
+        if not (labels := pd.Index(self.label)).is_unique:
+            raise FieldError(field, "cannot name units, since the population repeats a unit number")
+        if ((places := labels.get_indexer(list(numbers))) < 0).any():
+            raise FieldError(field, f"the population has no unit {numbers[places.argmin()]}")
+        return places
 
     def abridged(self) -> "Units":
         """With just one value where all units share it, which spares most arithmetic on the parameters."""

@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 
 from popsim._core.limits import MAX_PICTURE_PIXELS, check_memory
-from popsim.engine.beginnings import by_onset
+from popsim.engine.beginnings import onsets_ms
 from popsim.engine.interventions import count_levels
 from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, SUMMED
 from popsim.engine.kernels.simd import LANES
 from popsim.engine.layout import goes_in_passes
 from popsim.engine.options import Clock
 from popsim.engine.run import (
+    CELL_BYTES,
     CONDITION_BYTES,
     most_kept,
     most_planes,
@@ -30,7 +31,6 @@ from popsim.stimuli.films import Film
 # Working memory in bytes per unit: shared, per plane of weights, and for seeing gratings or pixels.
 _SHARED_BYTES, _PLANE_BYTES, _FIELD_BYTES, _PIXEL_BYTES = 300, 5, 150, 500
 _PICTURE_BYTES = 36  # per pixel of the frame that each thread is reading
-_CELL_BYTES = 250  # per cell of the pool grid, for each thread
 # Per grating or movie frame, with its share of the labels, and per stimulus of a list, in the stored spec.
 _COMPONENT_BYTES, _STIMULUS_BYTES = 1000, 1500
 
@@ -53,8 +53,8 @@ def engine_bytes(
     own, most = sum(term.n_planes for term in busiest.terms), most_planes(n_slots)
     side_by_side = 1 if one_at_a_time(n_slots, n_cells, threads) else threads
     n_running = min(side_by_side if own <= most else most_running(n_slots, threads), len(conditions))
-    if any(len(by_onset(each)) > 1 for each in conditions):
-        n_running += min(most_kept(n_slots), len(conditions) // 2)  # the beginnings that they may share
+    may_share = any(len(onsets_ms(each)) > 1 for each in conditions)
+    n_kept = min(most_kept(n_slots, n_cells), len(conditions) // 2) * may_share  # states of beginnings
     at_once = Timetable(busiest, clock, units.shared["latency_ms"]).most_planes()
     weights: float = n_slots * _PLANE_BYTES * max(min(own * len(conditions), most), at_once)
     films = {
@@ -66,9 +66,15 @@ def engine_bytes(
     weights += threads * _PICTURE_BYTES * max(map(_count_pixels, films), default=0)
     if busiest.mixing != SUMMED:
         weights += n_slots * (_PIXEL_BYTES if films else _FIELD_BYTES)
-    cells = _CELL_BYTES * n_cells**2 * threads * (BLOCK_STEPS if goes_in_passes(n_slots, n_cells) else 1)
-    states = n_slots * (_SHARED_BYTES + CONDITION_BYTES * n_running) + cells
-    return states + weights, n_running
+    cells = (
+        CELL_BYTES
+        * n_cells**2
+        * threads
+        * (1 + n_kept)
+        * (BLOCK_STEPS if goes_in_passes(n_slots, n_cells) else 1)
+    )
+    states = n_slots * (_SHARED_BYTES + CONDITION_BYTES * (n_running + n_kept)) + cells
+    return states + weights, n_running + n_kept
 
 
 def signal_bytes(

@@ -151,7 +151,7 @@ def measure_tuning(
 
 
 def _chosen(sheet: Units, numbers: list[int] | None) -> NDArray:
-    if not (labels := pd.Index(sheet.label)).is_unique:
+    if not pd.Index(sheet.label).is_unique:
         raise InputError("population: repeats a unit number; give each unit its own")
     if numbers is None:
         inward = np.argsort(np.hypot(sheet["x_mm"], sheet["y_mm"]), kind="stable")
@@ -159,9 +159,7 @@ def _chosen(sheet: Units, numbers: list[int] | None) -> NDArray:
         return np.sort(np.concatenate(nearest))
     if len(set(numbers)) < len(numbers):
         raise InputError("units: names a unit twice")
-    if ((chosen := labels.get_indexer(numbers)) < 0).any():
-        raise InputError(f"units: the population has no unit {numbers[chosen.argmin()]}")
-    return chosen
+    return sheet.places_of(numbers, "units")
 
 
 def _unit_coords(sheet: Units, chosen: NDArray) -> dict[str, tuple]:

@@ -1,5 +1,7 @@
 """Sharing a beginning, taking the layers in passes and the units in parts all leave the numbers alone."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,7 @@ import popsim
 from popsim.engine import run
 from popsim.engine.beginnings import shared_beginnings, with_few_beginnings
 from popsim.engine.options import Clock
+from popsim.engine.sight.scene import Scene
 
 SIGNALS = ["rate", "potential", "current", "mua", "vsdi"]
 RECORD = popsim.Record(signals=SIGNALS, start_ms=-95, end_ms=70, step_ms=3, pixel_mm=0.5, n_probes=2)
@@ -63,10 +66,7 @@ def test_tests_after_one_adapter_pay_for_it_once(steps_taken):
         ),
         (
             popsim.Superposition(
-                parts=[
-                    popsim.Grating(onset_ms=-150),
-                    popsim.Grating(diameter_deg=[0.3, 0.6], onset_ms=[-20, 5]),
-                ]
+                parts=[popsim.Grating(onset_ms=-150), popsim.Gabor(sigma_deg=[0.3, 0.6], onset_ms=[-20, 5])]
             ),
             None,
         ),
@@ -106,11 +106,29 @@ def test_a_beginning_outlasts_the_batches_of_its_conditions(population, monkeypa
     assert sum(steps_taken) == 2 * n_steps
 
 
+def test_a_later_disc_that_cuts_an_earlier_field_into_bands_does_not_reach_other_conditions(monkeypatch):
+    population = popsim.make_population("macaque", n_units=300, size_mm=2)
+    early = {"spatial_frequency_cpd": 2, "contrast": 0.4, "onset_ms": -100}
+    field, ring = (
+        popsim.Grating(**early),
+        popsim.Grating(inner_diameter_deg=0.5, x_deg=0.3, phase_deg=180, **early),
+    )
+    discs = popsim.Grating(spatial_frequency_cpd=2, diameter_deg=[0.5, 1.1], x_deg=[0, -0.2], onset_ms=40)
+    stimulus = popsim.Superposition(parts=[field, ring, discs])
+    expected = each_from_rest(monkeypatch, population, stimulus).rate
+    np.testing.assert_allclose(
+        simulate(population, stimulus).rate, expected, atol=2e-6 * float(expected.max())
+    )
+
+
 def test_conditions_share_the_longest_beginning_that_pays():
     background = popsim.Grating(contrast=0.1, onset_ms=-2000, duration_ms=2100)
-    tests = popsim.AdaptTest(adapter=popsim.Grating(contrast=[0.4, 0.8], duration_ms=1600), test=TESTS)
+    tests = popsim.AdaptTest(
+        adapter=popsim.Grating(contrast=[0.4, 0.8], duration_ms=1600),
+        test=popsim.Grating(contrast=[0, 0.3], orientation_deg=[90, 20]),
+    )
     conditions = [*popsim.Superposition(parts=[background, tests]).conditions(), *ADAPTER.conditions()]
-    found = shared_beginnings(conditions, Clock(0, 0.5, 10, 20), lambda _: 0)
+    found = shared_beginnings(conditions, Clock(0, 0.5, 10, 20), partial(Scene, has_fields=True, pooled=True))
     assert found == {number: (number // 4 * 4, range(-4000, 0)) for number in range(8)}
     assert [list(own) for own in with_few_beginnings(range(9), found, most=1)] == [
         [0, 1, 2, 3],

@@ -15,6 +15,7 @@ from popsim.engine.kernels.entry import entry
 from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import aligned_zeros
 from popsim.engine.kernels.simd import (
+    HALF_LOG2_E,
     LANES,
     Vector,
     cos_and_sin,
@@ -27,7 +28,6 @@ from popsim.engine.kernels.simd import (
 )
 
 _BLUR = 5.0  # sigmas from the edge, beyond which the disc holds all of the Gaussian or none
-_HALF_LOG2_E = 0.5 / math.log(2)
 _BLEND = 1e-4
 _SPARE_STEPS = 8
 _POINT = 8  # vectors kept for each group of points; the last is spare
@@ -59,7 +59,7 @@ def _find_points(centre: Any, radius: Any, n_steps: int, points: NDArray) -> Non
         cos, sin = cos_and_sin((lane_numbers() + first) * (1 / n_steps))
         u, v = centre[0] + radius[0] * cos, centre[1] + radius[1] * sin
         normal_u, normal_v, squared = radius[1] * cos, radius[0] * sin, u * u + v * v
-        point = u, v, normal_u, normal_v, squared, exp2(-_HALF_LOG2_E * squared), u * normal_u + v * normal_v
+        point = u, v, normal_u, normal_v, squared, exp2(-HALF_LOG2_E * squared), u * normal_u + v * normal_v
         for part in range(len(point)):
             store_at(points, first * _POINT + part * LANES, point[part])
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +18,8 @@ from popsim._core.jit import cached_kernel
 from popsim.engine.kernels.bundles import BundleType
 
 _SOURCE = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+_compiling = Lock()
 
 # A stage takes a bundle and three whole numbers, and returns one. A call through this releases the GIL.
 callable_at = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 3)
@@ -51,7 +54,7 @@ def stage(function: Callable[..., Any]) -> Callable[[BundleType], int]:
     @cache
     def address(bundle: BundleType) -> int:
         signature = types.int64(bundle, types.int64, types.int64, types.int64)
-        with _without_collection():
+        with _compiling, _without_collection():
             kernel.compile(signature)
         return types.CompileResultWAP(kernel.overloads[signature.args]).address
 

@@ -6,6 +6,7 @@ the order of every sum. LLVM maps eight lanes to AVX2, or to pairs of SSE or NEO
 Offsets count float32 values from the start of a contiguous array and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,7 @@ LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 LINE = 16  # float32 values in a cache line
 # Smaller states are set to zero: as denormals they would slow some processors a hundredfold.
 NEGLIGIBLE = 1e-12
+HALF_LOG2_E = 0.5 / math.log(2)  # turns a Gaussian into a power of 2
 
 Vector = Any  # exists only inside compiled code
 

@@ -14,6 +14,7 @@ from popsim.engine.kernels.entry import entry
 from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.pyramid import BLUR
 from popsim.engine.kernels.simd import (
+    HALF_LOG2_E,
     LANES,
     cos_and_sin,
     exp2,
@@ -32,7 +33,6 @@ from popsim.engine.kernels.simd import (
 
 REACH = 3.8  # sigmas
 GROUP = 4 * LANES  # pictures
-_HALF_LOG2_E = 0.5 / math.log(2)
 
 # Waves are in radians per degree along the window's axes. A 2 x 2 `matrix` multiplies the result's two parts.
 WINDOW = np.dtype(
@@ -64,7 +64,7 @@ def _lay_out(window: Any, level: Any, points: _Points) -> tuple[int, float]:
     turns_y = (wave_u * sin + wave_v * cos) / math.tau
     turns_x = (wave_u * cos - wave_v * sin) / math.tau + turns_y * slant
     x, y, half = (window.x - level.x) / step, (window.y - level.y) / step, REACH * math.sqrt(variance_x)
-    falloff_x, falloff_y = 1 / variance_x, splat(-_HALF_LOG2_E / variance_y)
+    falloff_x, falloff_y = 1 / variance_x, splat(-HALF_LOG2_E / variance_y)
     # Every line writes as much as the longest, and the next overwrites the excess: no branch is mispredicted.
     longest, count = int(2 * REACH * math.sqrt(variance_y)) + 1, 0
     for line in range(math.ceil(x - half), math.floor(x + half) + 1):
@@ -74,7 +74,7 @@ def _lay_out(window: Any, level: Any, points: _Points) -> tuple[int, float]:
         first = math.ceil(peak - reach)
         dy, exponent, turns = (
             lane_numbers() + (first - peak),
-            splat(-_HALF_LOG2_E * used),
+            splat(-HALF_LOG2_E * used),
             splat(turns_x * dx),
         )
         for at in range(0, longest, LANES):

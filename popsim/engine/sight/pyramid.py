@@ -18,7 +18,7 @@ from popsim.stimuli.envelopes import Bounds, Pixels
 Spread = Callable[..., Iterable]  # like `map`, but maybe on threads
 Painter = Callable[[Bounds], Pixels]  # given the part of the screen that matters
 
-PICTURES_AT_ONCE = 4 * GROUP
+PICTURES_AT_ONCE = 128  # whole groups
 _LEVELS_PER_OCTAVE = 2
 _LOG_ALIASING = 7.5  # a grid's aliasing is under exp(-7.5)
 _GRID_BYTES = 96 * 2**20

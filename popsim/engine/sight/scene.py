@@ -20,7 +20,7 @@ from popsim.engine.sight.energy_fields import overlapping_terms, plain_terms
 from popsim.engine.sight.gabor_fields import gabor_terms
 from popsim.engine.sight.sources import Source, pairs, sources_of, stretches
 from popsim.engine.sight.terms import Piece, Term
-from popsim.stimuli.components import EYES, Condition
+from popsim.stimuli.components import EYES, Component, Condition
 
 _TERMS = {SUMMED: plain_terms, RESCALED: overlapping_terms, DIRECTED: gabor_terms}
 
@@ -50,23 +50,28 @@ class Scene:
         ]
         self._lit_ms: dict[str, tuple[NDArray, NDArray]] = {}
 
+    @property
+    def components(self) -> list[Component]:
+        """Those that have some contrast, in the standard form in which they are seen."""
+        groups = (group for own in self._stretches.values() for group in own)
+        return [each for group in groups for source in group for each in source.components]
+
     def inputs(self, pieces: Sequence[tuple[Term, Piece]], edges_ms: NDArray, bank: WeightBank) -> Inputs:
-        """`edges_ms` is (layer, edge), less each layer's latency. It starts a step early, to see changes."""
+        """`edges_ms` is (layer, edge), less each layer's latency: a step to see changes by, then blocks."""
         n_steps = edges_ms.shape[1] - 2
         planes, sums, signals = self._rows(pieces, edges_ms, bank)
         starts = np.arange(0, n_steps, BLOCK_STEPS)
         same = (signals[..., 1:] == signals[..., :-1]).all(axis=1)
-        padded = np.zeros((*signals.shape[:2], len(starts) * BLOCK_STEPS), np.float32)
-        padded[..., :n_steps] = signals[..., 1:]
+        signals = signals[..., 1:].copy()
         # Which rows count in each block, by layer, block and sum
-        on = padded.reshape(*signals.shape[:2], len(starts), BLOCK_STEPS).any(axis=-1)
+        on = signals.reshape(*signals.shape[:2], len(starts), BLOCK_STEPS).any(axis=-1)
         layer, block, row = np.nonzero(np.swapaxes(on, 1, 2))
         n_sums = len(EYES) * N_TARGETS
         group = (layer * len(starts) + block) * n_sums + sums[row]
         return Inputs(
             weights=bank.weights,
             planes=planes,
-            signals=padded,
+            signals=signals,
             rows=row.copy(),
             row_start=group.searchsorted(np.arange(len(edges_ms) * len(starts) * n_sums + 1)),
             steady=np.logical_and.reduceat(same, starts, axis=1).copy(),
