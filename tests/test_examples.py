@@ -14,9 +14,14 @@ pytestmark = pytest.mark.usefixtures("without_layout")
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+CALIBRATING = ("weak_eye_or_suppression", "calibration")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("scenarios/*.py")), ids=lambda path: path.stem)
+def cases(paths):
+    return [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in CALIBRATING)) for path in paths]
+
+
+@pytest.mark.parametrize("script", cases(sorted(ROOT.glob("scenarios/*.py"))), ids=lambda path: path.stem)
 def test_a_copied_scenario_draws_its_figure_and_prints_its_numbers(script, tmp_path, monkeypatch, capsys):
     shutil.copytree(script.parent / "specs", tmp_path / "specs")
     monkeypatch.chdir(tmp_path)
@@ -26,7 +31,7 @@ def test_a_copied_scenario_draws_its_figure_and_prints_its_numbers(script, tmp_p
     assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b", printed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
+@pytest.mark.parametrize("page", cases(PAGES), ids=lambda path: str(path.relative_to(ROOT)))
 def test_a_page_has_working_links_and_examples(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     links = re.findall(r"\]\((?!https?:)([^)#]+)", text)

@@ -61,6 +61,7 @@ def measured(monkeypatch, measure_once):
     return tasks
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_and_gives_the_same_numbers(recorded, found, measured, two_threads):
     popsim.save(recorded, "session.nc")
     journal = Path("fit.search")
@@ -83,6 +84,7 @@ def test_a_killed_command_resumes_and_gives_the_same_numbers(recorded, found, me
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers(recorded, found, measure_once, monkeypatch):
     """Every task goes to a worker, which simulates the first five of each fidelity afresh."""
     measure, counts = Session.measure, defaultdict(count)

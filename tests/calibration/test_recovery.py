@@ -32,6 +32,7 @@ def test_intervals_hold_the_truth_about_nine_times_in_ten():
     assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.6  # in the SDs that the intervals imply
 
 
+@pytest.mark.slow
 def test_two_keys_that_only_act_together_are_flagged():
     """In a steady response to one eye, only its gain over the semi-saturation matters."""
     one_eye = popsim.Grating(
@@ -47,12 +48,14 @@ def test_two_keys_that_only_act_together_are_flagged():
     assert ratio.median() == pytest.approx(0.5 / 0.127, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_key_that_wants_to_leave_its_range_is_flagged_and_so_is_the_misfit():
     found = popsim.calibrate(session(latency_ms=40), free={LATENCY: (15, 25)}, **QUICK)
     assert found.value.item() == pytest.approx(25) and found["flags"].item() == "at bound"
     assert found.misfit > 2 and "what chance would leave" in found.notes
 
 
+@pytest.mark.slow
 def test_the_scale_and_the_baseline_of_a_recording_do_not_matter():
     mua = session(latency_ms=30).mua_trials
     changes = ON_SHEET | {"stimulus.duration_ms": 80}
@@ -80,6 +83,7 @@ def test_single_units_without_time_courses_or_trials():
     assert popsim.plots.plot_calibration(found).get_axes()
 
 
+@pytest.mark.slow
 def test_raw_imaging_frames():
     gabor = popsim.Gabor(contrast=[0, 0.2, 1], sigma_deg=0.17, duration_ms=80)
     record = {"signals": "vsdi_trials", "start_ms": -100, "n_trials": 60, "pixel_mm": 0.25}

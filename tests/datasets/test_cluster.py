@@ -45,6 +45,7 @@ def assert_same_runs(folder, other):
         xr.testing.assert_identical(xr.load_dataset(path), xr.load_dataset(Path(other, path.name)))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_with_one_thread_a_run(spec, client, monkeypatch, two_threads):
     def watch_threads():
         from popsim.simulation import run as simulation
@@ -71,6 +72,7 @@ def test_a_cluster_gives_the_same_numbers_with_one_thread_a_run(spec, client, mo
     assert {count for counts in seen.values() for count in counts} == {1}
 
 
+@pytest.mark.slow
 def test_a_failed_run_loses_no_other(spec, client):
     spec["population"]["preset"] = "uniform"
     spec["sweep"] = {"population.parameters.pool_weight": [1e4, 1, 2]}
@@ -80,6 +82,7 @@ def test_a_failed_run_loses_no_other(spec, client):
     assert sorted(path.name for path in Path("runs").glob("*.nc")) == ["run-0001.nc", "run-0002.nc"]
 
 
+@pytest.mark.slow
 def test_a_worker_killed_while_it_writes_changes_nothing(spec, client):
     def stall_in_second_write(marker):
         from popsim.datasets import job
@@ -112,6 +115,7 @@ def test_a_worker_killed_while_it_writes_changes_nothing(spec, client):
     assert_same_runs("there", "here")
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_folder_says_so(spec):
     sweep = read_sweep(spec)
     outcome = Job(sweep, check_runs(sweep, False, lambda share: None), Path("elsewhere"), "id").write_run(0)

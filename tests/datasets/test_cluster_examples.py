@@ -38,6 +38,7 @@ def test_every_local_command_is_bound_to_this_machine():
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("openssl"), reason="needs Linux and OpenSSL")
+@pytest.mark.slow
 def test_the_batch_script_runs_over_tls_on_one_interface(spec):
     pytest.importorskip("distributed")
     (script,) = re.findall(r"```bash\n(.*?)```", PAGE, re.DOTALL)

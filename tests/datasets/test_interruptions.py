@@ -17,6 +17,7 @@ def listing(folder):
     return sorted(path.name for path in Path(folder).iterdir())
 
 
+@pytest.mark.slow
 def test_after_kill_9_at_any_moment_a_rerun_gives_the_unbroken_dataset(spec):
     spec["sweep"] = {"seed": [1, 2]}
     Path("spec.json").write_text(json.dumps(spec))
