@@ -14,11 +14,11 @@ pytestmark = pytest.mark.usefixtures("without_layout")
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-CALIBRATING = ("weak_eye_or_suppression", "calibration")
+LONG = ("weak_eye_or_suppression", "calibration", "analyze")
 
 
 def cases(paths):
-    return [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in CALIBRATING)) for path in paths]
+    return [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in LONG)) for path in paths]
 
 
 @pytest.mark.parametrize("script", cases(sorted(ROOT.glob("scenarios/*.py"))), ids=lambda path: path.stem)
@@ -40,6 +40,7 @@ def test_a_page_has_working_links_and_examples(page, tmp_path, monkeypatch):
     exec(compile("\n".join(EXAMPLE.findall(text)), str(page), "exec"), {"__name__": "example"})
 
 
+@pytest.mark.slow
 def test_the_motorcycles_depth_is_read_with_the_whole_circuit_on():
     scenario = runpy.run_path(str(ROOT / "scenarios" / "stereo_motorcycle.py"))
     left, right, truth = map(scenario["shrunk"], scenario["stereo_motorcycle"]())

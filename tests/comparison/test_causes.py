@@ -117,6 +117,7 @@ def test_a_population_with_no_source_that_can_act_has_no_cause():
 
 
 @pytest.mark.parametrize("preset", ["macaque", "macaque-1"])
+@pytest.mark.slow
 def test_the_whole_macaque_circuit_without_eye_columns(preset):
     unstriped = {layer: {"dominance_strength": 0} for layer in ("granular", "supragranular", "infragranular")}
     shown = {"kind": "grating", "duration_ms": 150}

@@ -40,6 +40,7 @@ def test_a_sheet_with_fewer_units_than_that_gives_their_mean():
     )
 
 
+@pytest.mark.slow
 def test_multi_unit_statistics_agree_between_20_and_240_thousand_units():
     eyes = [
         Grating(diameter_deg=1.5, **{key: 0.45}) for key in ("contrast_left", "contrast_right", "contrast")

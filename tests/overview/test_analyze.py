@@ -181,6 +181,7 @@ def test_a_signal_of_unknown_scale_is_matched_at_its_peak():
     assert found.attrs["response_model_scale"] * theirs.max() == pytest.approx(ours.max())
 
 
+@pytest.mark.slow
 def test_the_command_draws_every_signal_beside_the_sheet(session):
     popsim.export(session, "session.nwb")
     assert complaint("analyze", "session.nwb", "--out", "out", "--against", "cat") == ""

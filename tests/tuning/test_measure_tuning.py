@@ -38,6 +38,7 @@ def granular(request):
     return measure(population, units, ["position"], drift_hz=2), population.sel(unit=units)
 
 
+@pytest.mark.slow
 def test_orientation_direction_and_frequency(granular):
     found, true = granular
     assert (apart(found.best_orientation_deg, true.preferred_orientation_deg, 180) < 7.5).all()
@@ -47,6 +48,7 @@ def test_orientation_direction_and_frequency(granular):
     assert (abs(np.log2(found.peak_frequency_cpd / true.preferred_frequency_cpd)) < 0.25).all()
 
 
+@pytest.mark.slow
 def test_the_fields_place_and_position_disparity(granular):
     found, true = granular
     stronger = xr.where(true.ocular_dominance > 0, "left", "right")
@@ -62,6 +64,7 @@ def test_the_fields_place_and_position_disparity(granular):
         assert (abs(error) * true.preferred_frequency_cpd < 0.2)[binocular].all()
 
 
+@pytest.mark.slow
 def test_dominance_and_simple_or_complex(granular):
     found, true = granular
     biased = abs(true.ocular_dominance) > 0.1
