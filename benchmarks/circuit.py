@@ -41,13 +41,13 @@ def loop_alone(population: xr.Dataset, spec: popsim.Spec) -> Callable[[], np.nda
     """With the set-up done beforehand, as it is for the peers."""
     units = read_units(population)
     plan = make_plan(spec, units)
-    (probes,) = plan.instruments
-    run = Run(units, make_layout(units, plan.n_cells), plan.clock, [probes.sums], THREADS)
+    (probes,) = plan.place_instruments()
+    run = Run(units, make_layout(units, plan.n_cells), plan.clock, THREADS)
     baseline = probes.sums.offset(units)
 
     def loop() -> np.ndarray:
         outputs: dict[int, np.ndarray] = {}
-        run.execute(plan.conditions, outputs.__setitem__, lambda _: None)
+        run.execute(plan.conditions, [probes.sums], outputs.__setitem__, lambda _: None)
         return probes.arrange(outputs[0] + baseline)
 
     loop()  # computes the stimulus's weights, which the run keeps

@@ -11,12 +11,14 @@ import popsim
 from benchmarks.circuit import N_UNITS, experiment
 from benchmarks.peers.problem import whole_inputs
 from benchmarks.timing import best_times
+from popsim.engine.coefficients import make_circuit
 from popsim.engine.kernels.advance import Stepper, advance
 from popsim.engine.kernels.bundles import Bundle
 from popsim.engine.kernels.packets import BLOCK_STEPS, aligned_zeros
 from popsim.engine.kernels.simd import LANES, load_at, splat, sqrt, store_at
 from popsim.engine.layout import make_layout
-from popsim.engine.run import Run
+from popsim.engine.pools import make_pools
+from popsim.engine.readout import make_readout
 from popsim.engine.treatments import Treating
 from popsim.engine.trial import make_bands, resting_state
 from popsim.population.dataset import read_units
@@ -67,12 +69,13 @@ def time_loop() -> tuple[Callable[[], object], int]:
     units = read_units(popsim.make_population("macaque-1", n_units=N_UNITS, seed=1))
     plan = make_plan(experiment(1000, drift_hz=4), units)
     layout, (condition,) = make_layout(units, plan.n_cells), plan.conditions
-    run = Run(units, layout, plan.clock, [each.sums for each in plan.instruments], threads=1)
+    circuit, pools = (make(units, layout, plan.clock.dt_ms) for make in (make_circuit, make_pools))
+    readout = make_readout([each.sums for each in plan.place_instruments()], units, layout, plan.clock)
     inputs = whole_inputs(units, layout, replace(plan.clock, start_ms=100), condition, N_STEPS)
-    (band,) = make_bands(layout, run.pools, run.readout, 1)
-    state = resting_state(run.circuit, run.pools, run.readout, plan.clock.n_bins, [band])
-    bundles = [Bundle(each) for each in (run.circuit, run.pools, run.readout, state, band)]
-    stepper = Stepper(run.circuit, bundles, np.zeros(1, np.int64))
+    (band,) = make_bands(layout, pools, readout, 1)
+    state = resting_state(circuit, pools, readout, plan.clock.n_bins, [band])
+    bundles = [Bundle(each) for each in (circuit, pools, readout, state, band)]
+    stepper = Stepper(circuit, bundles, np.zeros(1, np.int64))
     untreated = Treating(units, layout, plan.clock).during((), 0, 0)
     return partial(advance, stepper, inputs, untreated, 0, N_STEPS), layout.unit.size
 

@@ -107,7 +107,7 @@ def make_problem(population: xr.Dataset, spec: Spec) -> Problem:
         for side, cell in enumerate((0, -1)):  # on the default grid, one cell stands for what lies beyond
             blur[layer, :, :, cell] += pools.beyond_y[layer, side, :n_nodes, :CHANNELS].T
 
-    sums = plan.instruments[0].sums
+    sums = plan.place_instruments()[0].sums
     contacts = sparse.csr_array((sums.weight, (sums.output, sums.unit)), (sums.n_outputs, len(units)))[
         :, order
     ]

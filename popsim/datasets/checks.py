@@ -47,7 +47,7 @@ def check_runs(sweep: Sweep, runs_here: bool, report: Callable[[float], None]) -
                 if (recipe := digest(trial.population.model_dump())) not in last_units:
                     last_units.clear()
                     last_units[recipe] = read_units(population_of(trial))
-                make_plan(trial, last_units[recipe])
+                make_plan(trial, last_units[recipe]).place_instruments()
                 rehearsed.add(plan)
         except InputError as error:
             if not sweep.axes:

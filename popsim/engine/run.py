@@ -118,15 +118,11 @@ def scene_maker(units: Units) -> Callable[[Condition], Scene]:
 class Run:
     """One simulation of a population under a list of conditions."""
 
-    def __init__(
-        self, units: Units, layout: Layout, clock: Clock, sums: Sequence[WeightedSums], threads: int
-    ) -> None:
+    def __init__(self, units: Units, layout: Layout, clock: Clock, threads: int) -> None:
         self.units, self.layout, self.clock, self.threads = units, layout, clock, threads
         self.circuit = make_circuit(units, layout, clock.dt_ms)
         self.pools = make_pools(units, layout, clock.dt_ms)
-        self.readout = make_readout(sums, units, layout, clock)
         self.team = min(threads, layout.unit.size // _SLOTS_PER_THREAD) if THREADS_CAN_MEET else 1
-        self._fixed = [Bundle(each) for each in (self.circuit, self.pools, self.readout)]
         self._bank = WeightBank(units, layout, clock.dt_ms)
         self._treating = Treating(units, layout, clock)
         self._most_planes = most_planes(layout.unit.size)
@@ -135,7 +131,11 @@ class Run:
         self._runaways: list[_Runaway] = []
         self._steps_done, self._lock = 0, Lock()
 
-    def execute(self, conditions: Sequence[Condition], deliver: Deliver, report: Report) -> None:
+    def execute(
+        self, conditions: Sequence[Condition], sums: Sequence[WeightedSums], deliver: Deliver, report: Report
+    ) -> None:
+        self.readout = make_readout(sums, self.units, self.layout, self.clock)
+        self._fixed = [Bundle(each) for each in (self.circuit, self.pools, self.readout)]
         self._stop[0] = self._steps_done = 0
         scene_of = scene_maker(self.units)
         beginnings = shared_beginnings(conditions, self.clock, scene_of)

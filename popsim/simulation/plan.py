@@ -35,8 +35,12 @@ class Plan:
     with_course: list[str]
     n_cells: int
     threads: int
-    instruments: list[Instrument]
+    setups: list[Setup]
     n_bytes: float  # the estimate of the memory that is needed
+
+    def place_instruments(self) -> list[Instrument]:
+        """It takes a while, and can still find a fault in the spec."""
+        return [instrument for each in self.setups for instrument in each.build()]
 
 
 def make_plan(spec: Spec, units: Units) -> Plan:
@@ -61,8 +65,7 @@ def make_plan(spec: Spec, units: Units) -> Plan:
         threads=threads,
     )
     n_bytes = memory.check_fits(engine + sum(each.n_bytes for each in setups), described + signals, trials)
-    instruments = [instrument for each in setups for instrument in each.build()]
-    return Plan(conditions, clock, n_parts, with_course, n_cells, threads, instruments, n_bytes)
+    return Plan(conditions, clock, n_parts, with_course, n_cells, threads, setups, n_bytes)
 
 
 def _conditions(spec: Spec, units: Units) -> list[Condition]:

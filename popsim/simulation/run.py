@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from popsim._core.progress import obeys_progress, progress_bar
 from popsim._core.provenance import provenance
 from popsim._core.schema import FieldError
+from popsim._core.threads import worker_pool
 from popsim.engine import Engine
 from popsim.engine.interventions import Intervention
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
 from popsim.errors import DivergenceError
 from popsim.instruments import Record
+from popsim.instruments.instrument import Instrument
 from popsim.noise import Noise
 from popsim.noise.trials import with_trials
 from popsim.population import make_population
@@ -96,19 +98,26 @@ def simulate(
     }
     spec = load_spec(tables)
     plan = make_plan(spec, units)
-    signals, courses = _record(plan, units, progress)
+    with worker_pool(1) as aside:  # while this thread lays out the circuit
+        placed, checksum = aside.submit(plan.place_instruments), aside.submit(units.checksum)
+        if plan.threads == 1:
+            checksum.result()
+        layout = make_layout(units, plan.n_cells)
+        simulator = Run(units, layout, plan.clock.in_parts(plan.n_parts), plan.threads)
+        instruments, is_unedited = placed.result(), checksum.result() == population.attrs.get("checksum")
+    signals, courses = _record(simulator, plan, instruments, progress)
+    del simulator, layout  # their memory is free for the trials
 
     time_ms = (plan.clock.start_ms + np.arange(plan.clock.n_bins) * spec.record.step_ms).round(9)
     coords = condition_coords(plan.conditions)
     coords["time"] = ("time", time_ms, {"units": "ms", "long_name": "start of the bin, from stimulus onset"})
     variables = {}
-    for instrument, values in zip(plan.instruments, signals, strict=True):
+    for instrument, values in zip(instruments, signals, strict=True):
         variables[instrument.name] = (("condition", *instrument.dims), values, instrument.attrs)
         coords |= instrument.coords
+    attrs = _attrs(spec, plan, population, units, is_unedited)
     # Given as `coords`, the units' many parameters would be copied twice more, which a small run would feel.
-    result = xr.Dataset(variables | coords, attrs=_attrs(spec, plan, population, units)).set_coords(
-        list(coords)
-    )
+    result = xr.Dataset(variables | coords, attrs=attrs).set_coords(list(coords))
     return (
         with_trials(result, spec.record, spec.noise, plan.threads, courses) if spec.record.noisy else result
     )
@@ -145,10 +154,10 @@ def population_of(spec: Spec) -> xr.Dataset:
 
 
 def _record(
-    plan: Plan, units: Units, progress: bool
+    simulator: Run, plan: Plan, instruments: Sequence[Instrument], progress: bool
 ) -> tuple[list[NDArray[np.float32]], dict[str, NDArray[np.float32]]]:
     """Each instrument's signal, and the courses within the bins that the plan asks for."""
-    instruments, n_parts = plan.instruments, plan.n_parts
+    units, n_parts = simulator.units, plan.n_parts
     ends = np.cumsum([instrument.sums.n_outputs for instrument in instruments])
     offsets = [np.float32(instrument.sums.offset(units)) for instrument in instruments]
     signals = []
@@ -178,18 +187,17 @@ def _record(
 
     sums = [instrument.sums for instrument in instruments]
     with progress_bar("Simulating", progress) as report:
-        run = Run(units, make_layout(units, plan.n_cells), plan.clock.in_parts(n_parts), sums, plan.threads)
-        run.execute(plan.conditions, deliver, report)
+        simulator.execute(plan.conditions, sums, deliver, report)
     return signals, courses
 
 
-def _attrs(spec: Spec, plan: Plan, population: xr.Dataset, units: Units) -> dict[str, Any]:
+def _attrs(spec: Spec, plan: Plan, population: xr.Dataset, units: Units, is_unedited: bool) -> dict[str, Any]:
     recipe = json.loads(population.attrs.get("spec", "{}"))
     tables = {"population": recipe.get("population", {})} | spec.tables()
     tables["record"]["end_ms"] = float(plan.clock.time_ms(plan.clock.end_step))
     tables["engine"] = {"dt_ms": plan.clock.dt_ms, "grid_mm": units.sheet.size_mm / plan.n_cells}
     # The spec rebuilds the population only if that was drawn with the same seed and then left alone.
-    rebuilds = recipe.get("seed") == spec.seed and population.attrs.get("checksum") == units.checksum()
+    rebuilds = recipe.get("seed") == spec.seed and is_unedited
     return provenance("result", json.dumps(tables, sort_keys=True), spec.seed) | completeness(
         tables, rebuilds
     )

@@ -85,7 +85,7 @@ def test_a_spec_over_a_limit_is_refused_before_it_runs(changes, message, nothing
 def test_ambitious_experiments_are_within_the_limits(changes):
     spec = popsim.load_spec("spec.json", changes)
     plan = make_plan(spec, read_units(simulation.population_of(spec)))
-    assert [instrument.name for instrument in plan.instruments] == ["rate", "mua", "vsdi"]
+    assert [instrument.name for instrument in plan.place_instruments()] == ["rate", "mua", "vsdi"]
 
 
 def test_the_conditions_of_a_movie_share_its_frames():
