@@ -53,11 +53,11 @@ def many_conditions(n_parts: int, n_sizes: int) -> popsim.Spec:
 
 def check_estimates() -> None:
     script = "import popsim; from benchmarks.scaling import many_conditions as m; popsim.simulate_spec(m{})"
-    peaks = {job: measure("-c", script.format(job))[1] for job in [(1, 1), (1, 1000), (5, 1000)]}
+    peaks = {job: measure("-c", script.format(job))[1] for job in [(1, 1), (1, 100), (5, 100)]}
     for n_parts in (1, 5):
-        spec, growth = many_conditions(n_parts, 1000), peaks[n_parts, 1000] - peaks[1, 1]
+        spec, growth = many_conditions(n_parts, 100), peaks[n_parts, 100] - peaks[1, 1]
         ratio = make_plan(spec, read_units(population_of(spec))).n_bytes / 1e6 / growth
-        print(f"100,000 conditions of {n_parts} grating(s) add {growth:.0f} MB; estimate / that: {ratio:.2f}")
+        print(f"10,000 conditions of {n_parts} grating(s) add {growth:.0f} MB; estimate / that: {ratio:.2f}")
 
 
 def peak_megabytes(job: str, preset: str, n_units: int, duration_ms: float) -> float:
