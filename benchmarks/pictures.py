@@ -20,7 +20,7 @@ import popsim
 from benchmarks.commands import measure
 from benchmarks.timing import best_times
 from popsim.engine.layout import count_cells, make_layout
-from popsim.engine.run import scenes_of
+from popsim.engine.run import scene_maker
 from popsim.engine.schedule import all_at_once
 from popsim.engine.sight.bank import WeightBank
 from popsim.population.dataset import read_units
@@ -68,7 +68,7 @@ def against_peers() -> None:
 
     units = read_units(popsim.make_population("macaque", n_units=N_UNITS))
     luminance = [noise(60, seed) for seed in (0, 1)]
-    views = all_at_once(scenes_of(stereo_movie(*luminance).conditions(), units)).views
+    views = all_at_once(map(scene_maker(units), stereo_movie(*luminance).conditions())).views
     bank = WeightBank(units, make_layout(units, count_cells(units, None)), dt_ms=0.5)
 
     def own() -> None:
@@ -80,7 +80,14 @@ def against_peers() -> None:
         contrast = [(each[:, ::-1] / np.float32(128) - 1) for each in luminance]
         shown = zip(EYES, contrast, strict=True)
         eyes = [
-            fields.prepare(reader, bank.gabors(eye), bank.pools(eye).windows, frames, PIXEL_DEG, THREADS)
+            fields.prepare(
+                reader,
+                bank.everyone.gabors(eye),
+                bank.everyone.pools(eye).windows,
+                frames,
+                PIXEL_DEG,
+                THREADS,
+            )
             for eye, frames in shown
         ]
         return lambda: [run() for run in eyes]
@@ -93,11 +100,12 @@ def against_peers() -> None:
             np.array(
                 [bank.planes[view] for view in views if view.eye == "left" and view.squares == squares]
             ).T
-        ][..., bank.slots]
+        ][..., bank.everyone.slots]
         for squares in (False, True)
     ]
     expected = (
-        (planes[0][0] + 1j * planes[0][1]) / (bank.drive_gain["left"] * bank.direction_gain()),
+        (planes[0][0] + 1j * planes[0][1])
+        / (bank.everyone.drive_gain["left"] * bank.everyone.direction_gain()),
         planes[1][0],
     )
     print("\nThe fields' stage   seconds  ns / unit, eye and frame  time / popsim  RMS difference / RMS")

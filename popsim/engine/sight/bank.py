@@ -25,7 +25,7 @@ class WeightBank:
         self.weights = aligned_zeros((1, padded_length(layout.unit.size)))
 
     @cached_property
-    def _everyone(self) -> Viewers:
+    def everyone(self) -> Viewers:
         """In the order of their slots, so that neighbours read the same part of a picture."""
         in_slots = self._layout.unit.ravel()
         return Viewers(self._units, in_slots[in_slots < len(self._units)], self._layout, self._dt_ms)
@@ -55,4 +55,4 @@ class WeightBank:
         if in_parts:
             list(spread(fill_part, ends[:-1], ends[1:]))
         if others := [view for view in missing if view not in in_parts]:
-            self._everyone.fill(others, self.planes, self.weights, spread)
+            self.everyone.fill(others, self.planes, self.weights, spread)
