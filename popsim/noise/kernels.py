@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popsim._core.jit import cached_kernel
+from popsim._core.splitmix import GOLDEN, scramble
 from popsim.noise.drift import Drift
 
 N_WAVES = 32
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIELD, _CHANNEL, _PAST, _ONGOING = map(np.uint64, range(4))
 _LOW_MEAN = 30.0
 
@@ -25,22 +25,15 @@ _kernel = cached_kernel(error_model="numpy")
 
 
 @_kernel
-def _scramble(bits: np.uint64) -> np.uint64:
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
-
-
-@_kernel
 def _branch(state: np.uint64, key: np.uint64) -> np.uint64:
-    return _scramble(state ^ _scramble(key + _GOLDEN))
+    return scramble(state ^ scramble(key + GOLDEN))
 
 
 @_kernel
 def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
     """The next state, and a number strictly between 0 and 1."""
-    state += _GOLDEN
-    return state, (float(np.int64(_scramble(state) >> np.uint64(12))) + 0.5) * 2.0**-52
+    state += GOLDEN
+    return state, (float(np.int64(scramble(state) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @_kernel

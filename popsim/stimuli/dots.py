@@ -16,6 +16,7 @@ from popsim._core.jit import cached_kernel
 from popsim._core.limits import MAX_DURATION_MS, check_memory
 from popsim._core.schema import FieldError, Number
 from popsim._core.seeds import stream
+from popsim._core.splitmix import GOLDEN, scramble
 from popsim.errors import InputError
 from popsim.stimuli.base import Angles, Correlations, Filmed, Seeds, Settings, Shares, Sizes, film_component
 from popsim.stimuli.components import EYES, Component, Condition
@@ -34,12 +35,8 @@ def _squares(key: int, rows: NDArray, columns: NDArray, density: float, correlat
     most_copied, most_drawn, flip = int(abs(correlation) * 2**21), int(density * 2**21), int(correlation < 0)
     for row in range(len(rows)):
         for column in range(len(columns)):
-            # SplitMix64's mixing function; its 64 bits make three draws.
             place = np.uint64((rows[row] << 32) + columns[column])
-            bits = np.uint64(key) + place * np.uint64(0x9E3779B97F4A7C15)
-            bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            draws = np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))
+            draws = np.int64(scramble(np.uint64(key) + place * GOLDEN) >> np.uint64(1))  # three of 21 bits
             # In arithmetic, since branches on random bits are slow
             copied = int((draws >> 42) < most_copied)
             draw = (draws >> 21 * (1 - copied)) & (2**21 - 1)
