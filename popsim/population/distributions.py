@@ -15,6 +15,7 @@ from popsim._core.schema import FieldError, NonNegative, Number, Positive, Table
 from popsim.population.parameters import Parameter
 
 Floats = NDArray[np.float64]
+_FAR_TAIL = 5.0  # SDs from the mean; beyond it, plain probabilities lose their digits
 
 
 class Distribution(Table):
@@ -38,10 +39,25 @@ class Distribution(Table):
 
 def _truncated_normal(quantiles: Floats, mean: float, sd: float, low: float, high: float) -> Floats:
     if sd == 0:
-        return np.full_like(quantiles, mean)
+        return np.full_like(quantiles, np.clip(mean, low, high))
     with np.errstate(over="ignore"):  # a tiny sd puts the bounds infinitely far away
-        first, last = special.ndtr((low - mean) / sd), special.ndtr((high - mean) / sd)
-    return np.clip(mean + sd * special.ndtri(first + quantiles * (last - first)), low, high)
+        below, above = (low - mean) / sd, (high - mean) / sd
+    if below > _FAR_TAIL:
+        scores = -_lower_tail(1 - quantiles, -above, -below)
+    elif above < -_FAR_TAIL:
+        scores = _lower_tail(quantiles, below, above)
+    else:
+        first, last = special.ndtr(below), special.ndtr(above)
+        scores = special.ndtri(first + quantiles * (last - first))
+    return np.clip(mean + sd * scores, low, high)
+
+
+def _lower_tail(quantiles: Floats, low: float, high: float) -> Floats:
+    """Of a standard normal distribution between two negative ends, by the logs of its probabilities."""
+    # Farther out the logs overflow, and every draw is at the nearer end anyway.
+    first, last = special.log_ndtr(np.maximum([low, high], -1e100))
+    with np.errstate(divide="ignore"):
+        return special.ndtri_exp(np.logaddexp(first + np.log1p(-quantiles), last + np.log(quantiles)))
 
 
 class _Bounded(Distribution):

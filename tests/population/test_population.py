@@ -186,3 +186,23 @@ def test_each_parameter_of_the_first_release_still_acts_in_each_layer_or_warns(l
             with warnings.catch_warnings(record=True, action="always") as warned:
                 changed = popsim.make_population("macaque", n_units=240, size_mm=2, **{layer: {name: value}})
             assert np.array_equal(popsim.simulate(changed, stimulus).rate, before) == bool(warned), name
+
+
+@pytest.mark.parametrize(
+    ("mean", "sd", "low", "high"),
+    [(1, 0.1, 1.4, 10), (1, 0.1, 1.8, 10), (1, 0.1, 2, 2.01), (5, 0.05, 0.25, 2)],
+)
+def test_a_distribution_may_be_cut_far_out_in_its_tail(mean, sd, low, high):
+    quantiles, exponent = np.linspace(0.001, 0.999, 21), UNIT_PARAMETERS["exponent"]
+    expected = stats.truncnorm.ppf(quantiles, (low - mean) / sd, (high - mean) / sd, mean, sd)
+    normal = popsim.Normal(mean=mean, sd=sd, low=low, high=high)
+    np.testing.assert_allclose(normal.values_at(quantiles, exponent), expected, rtol=1e-9)
+    lognormal = popsim.LogNormal(median=np.exp(mean), sigma=sd, low=np.exp(low), high=np.exp(high))
+    np.testing.assert_allclose(np.log(lognormal.values_at(quantiles, exponent)), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("sd", [0, 1e-320, 1e-200, 1e-9])
+@pytest.mark.parametrize(("mean", "nearer"), [(1, 2), (5, 3)])
+def test_a_narrow_distribution_outside_its_ends_gives_the_nearer_one(sd, mean, nearer):
+    narrow = popsim.Normal(mean=mean, sd=sd, low=2, high=3)
+    np.testing.assert_allclose(narrow.values_at(np.array([0.1, 0.9]), UNIT_PARAMETERS["exponent"]), nearer)
