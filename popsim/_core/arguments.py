@@ -86,7 +86,7 @@ def equal_step(name: str, time: np.ndarray, slack: float = 1e-5) -> float | None
     if time.size < 2:
         return None
     step = (float(time[-1]) - float(time[0])) / (time.size - 1)
-    if step <= 0 or np.abs(np.diff(time) - step).max() > slack * step:
+    if not np.isfinite(time).all() or step <= 0 or np.abs(np.diff(time) - step).max() > slack * step:
         raise InputError(f"{name}: time must rise in equal steps")
     return step
 

@@ -151,3 +151,11 @@ def test_the_manual_gives_every_key_and_default():
                 k.strip(" `"): float(v) for k, v in zip(keys.split(","), defaults.split(","), strict=True)
             }
     assert documented == popsim.Noise().model_dump(exclude={"seed"})
+
+
+@pytest.mark.parametrize("place", [1, -1])
+def test_bins_with_a_missing_time_have_no_width(result, place):
+    time_ms = result.time.values.copy()
+    time_ms[place] = np.nan
+    with pytest.raises(popsim.InputError, match="time must rise in equal steps"):
+        popsim.noise.expected_fano_factor(result.assign_coords(time=time_ms))
