@@ -40,7 +40,7 @@ class PictureFilm(Film):
         contrast = self.screen.luminance(frame)
         contrast -= self.mean
         contrast /= self.mean or 1.0  # 0 only if all is black
-        if (weights := opacity(frame)) is not None:
+        if (weights := opacity(frame, self.picture.survey.opaque)) is not None:
             contrast *= weights
         return Pixels(contrast, self.x_deg, self.y_deg, self.pixel_deg, self.sharp)
 

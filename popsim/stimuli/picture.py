@@ -60,6 +60,7 @@ class Survey:
     above_zero: float = 0.0  # the sum of such values
     below_zero: float = 0.0
     coloured: bool = False
+    opaque: float = 0.0  # the alpha that hides all behind it; 0 without alpha
     checksums: array = field(default_factory=lambda: array("I"))
 
 
@@ -95,7 +96,7 @@ class Picture:
         count, height, width = self.frames.shape[:3]
         check_memory("", f"reading {self.name}", _PIXEL_BYTES * height * width, "crop or shrink it")
         survey, digest, light, screen = Survey(), hashlib.sha256(), Light(), None
-        share = 0.7 if self.file else 1.0
+        share, opaque = 0.7 if self.file else 1.0, 0.0
         with reading(self.name):
             for index in range(count):
                 frame = self._read(index)
@@ -104,7 +105,8 @@ class Picture:
                 digest.update(frame.data)
                 # The first frame nearly always tells which screen will be used, which saves a second pass.
                 screen = screen or Screen.showing(survey.highest, survey.coloured)
-                light = light.joined(_light_of(frame, screen))
+                opaque = opaque or survey.opaque
+                light = light.joined(_light_of(frame, screen, opaque))
                 report(share * (index + 1) / count)
             if not light.n_pixels:
                 raise InputError("is wholly transparent")
@@ -112,7 +114,7 @@ class Picture:
                 self.file_digest = _digest_of(matching(self.file), lambda done: report(0.7 + 0.3 * done))
         assert screen is not None
         survey.digest = digest.hexdigest()
-        self.survey, self._lights = survey, {screen: light}
+        self.survey, self._lights = survey, {screen: light} if opaque == survey.opaque else {}
 
     @staticmethod
     def _add(survey: Survey, frame: NDArray, where: str) -> None:
@@ -134,6 +136,10 @@ class Picture:
         survey.above_zero += (float(values.sum(dtype=float)) + below) / values.shape[2]
         survey.depth, survey.coloured = depth, survey.coloured or is_coloured(frame)
         survey.lowest, survey.highest = min(survey.lowest, lowest), max(survey.highest, highest)
+        if frame.shape[2] == 4:  # one scale for all frames, or the faintest of a fade would be opaque
+            whole = frame.dtype in (np.uint8, np.uint16)
+            opaque = np.iinfo(frame.dtype).max if whole else white_for(frame[..., 3].max())
+            survey.opaque = max(survey.opaque, opaque)
         survey.checksums.append(zlib.crc32(frame.data))
 
     def _read(self, index: int) -> NDArray:
@@ -152,23 +158,19 @@ class Picture:
         if screen not in self._lights:
             light, count = Light(), self.frames.shape[0]
             for index in range(count):
-                light = light.joined(_light_of(self.frame(index), screen))
+                light = light.joined(_light_of(self.frame(index), screen, self.survey.opaque))
                 report((index + 1) / count)
             self._lights[screen] = light
         return self._lights[screen]
 
 
-def opacity(frame: NDArray) -> NDArray | None:
+def opacity(frame: NDArray, opaque: float) -> NDArray | None:
     """From 0 to 1 for each pixel, or None if the frame has no alpha."""
-    if frame.shape[2] < 4:
-        return None
-    alpha = frame[..., 3].astype(float)
-    opaque = np.iinfo(frame.dtype).max if frame.dtype in (np.uint8, np.uint16) else white_for(alpha.max())
-    return np.clip(alpha / opaque, 0, 1)
+    return None if frame.shape[2] < 4 else np.clip(frame[..., 3].astype(float) / opaque, 0, 1)
 
 
-def _light_of(frame: NDArray, screen: Screen) -> Light:
-    seen, weights = screen.luminance(frame), opacity(frame)
+def _light_of(frame: NDArray, screen: Screen, opaque: float) -> Light:
+    seen, weights = screen.luminance(frame), opacity(frame, opaque)
     if weights is None:
         return Light(float(seen.sum()), seen.size, float(seen.min()), float(seen.max()))
     if not (visible := seen[weights > 0]).size:
@@ -239,7 +241,12 @@ def _named_by(table: Mapping[str, Any]) -> Any:
 def _as_array(value: Any) -> NDArray:
     if np.ma.is_masked(value):
         raise InputError("has masked values; fill them with a luminance")
-    if {"x", "y"} <= set(getattr(value, "dims", ())):  # xarray says which axis is which
+    dims = set(getattr(value, "dims", ()))
+    if {"x_deg", "y_deg"} <= dims:  # as popsim's own frames and fields, whose first row is the lowest
+        for dim in ("x_deg", "y_deg"):
+            value = value.sortby(dim, ascending=dim == "x_deg") if dim in value.coords else value
+        value, dims = value.rename(x_deg="x", y_deg="y"), {"x", "y"}
+    if {"x", "y"} <= dims:  # xarray says which axis is which
         places = {"frame": 0, "time": 0, "y": 1, "x": 2}
         value = value.transpose(*sorted(value.dims, key=lambda d: places.get(d, 3 * (value.sizes[d] <= 4))))
     try:

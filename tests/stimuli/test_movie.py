@@ -308,3 +308,21 @@ def test_paths_are_relative_to_the_spec_file_and_changes_to_the_working_folder()
 def test_an_envelope_points_a_photo_to_movie(values):
     with pytest.raises(InputError, match=r"^values: .*use Movie"):
         popsim.ContrastEnvelope(values=values, pixel_deg=1)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int64, float])
+def test_opacity_has_one_scale_for_all_frames_of_a_fade(dtype):
+    alpha, grey = np.array([1, 2, 3, 255]), np.array([200, 200, 200, 100])
+    fade = np.tile(np.stack([grey, grey, grey, alpha], axis=-1)[:, None, None], (1, 6, 9, 1)).astype(dtype)
+    movie = Movie(left=fade, pixel_deg=0.1, frame_ms=10)
+    expected = (grey / np.average(grey, weights=alpha) - 1) * alpha / 255
+    for each in movie, Movie(**movie.model_dump(exclude_none=True)):
+        np.testing.assert_allclose([shown(each, index=index)[0, 0] for index in range(4)], expected)
+
+
+def test_an_array_that_is_labelled_in_degrees_is_shown_the_right_way_up():
+    axes = {"y_deg": np.arange(6) / 10, "x_deg": np.arange(9) / 10}
+    upright = xr.DataArray(GREY[::-1], axes)
+    for picture in upright, upright.T, upright[::-1, ::-1]:
+        movie = Movie(left=picture, pixel_deg=0.1, mean_luminance=128)
+        np.testing.assert_allclose(shown(movie), GREY / 128 - 1)
