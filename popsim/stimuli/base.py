@@ -153,6 +153,8 @@ class Placed(Stimulus, _Contrasts):
         super().__init__(**settings)
         if "duration_ms" not in settings and (own_ms := self._own_duration_ms()):
             super().__init__(**settings | {"duration_ms": own_ms})
+            # It was not given, so it must follow a change of the frames or of the time course.
+            self.model_fields_set.discard("duration_ms")
 
     @classmethod
     def _advice(cls, unknown_key: str) -> str:
@@ -185,6 +187,10 @@ class Placed(Stimulus, _Contrasts):
     def _labels(self, settings: Settings) -> dict[str, float]:
         return {key: value for key, value in settings.items() if isinstance(value, float)}
 
+    def _unlabelled(self) -> object:
+        """Whatever else sets it apart from others of its kind, in a form that `repr` spells out."""
+        return None
+
     @property
     def n_conditions(self) -> int:
         """How many conditions its lists make."""
@@ -192,11 +198,12 @@ class Placed(Stimulus, _Contrasts):
 
     def conditions(self) -> Iterator[Condition]:
         lists, constants = self._lists(), dict(self) | self._constants()
+        unlabelled = (repr((self.time_course, self._unlabelled())),)
         for levels in product(*lists.values()):
             settings = constants | dict(zip(lists, levels, strict=True))
             settings |= self._contrasts(settings)
             components = tuple(part for eye in EYES for part in self.components(settings, eye))
-            yield Condition(components, self._labels(settings), tuple(lists))
+            yield Condition(components, self._labels(settings), tuple(lists), unlabelled=unlabelled)
 
     @abstractmethod
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:

@@ -125,12 +125,16 @@ class Treatment:
 
 @dataclass(frozen=True)
 class Condition:
-    """One stimulus presentation. `labels` holds its settings and `crossed` names those given as lists."""
+    """One stimulus presentation. `labels` holds its settings and `crossed` names those given as lists.
+
+    `unlabelled` stands for the settings of each part that no label states, such as a time course.
+    """
 
     components: tuple[Component, ...]
     labels: dict[str, Any]
     crossed: tuple[str, ...]
     treatments: tuple[Treatment, ...] = ()
+    unlabelled: tuple[str, ...] = ()
 
     @property
     def start_ms(self) -> float:
@@ -160,7 +164,7 @@ class Condition:
             return prefix + key if key.startswith(starts) else key
 
         labels = {name(key): value for key, value in self.labels.items()}
-        return Condition(self.components, labels, tuple(map(name, self.crossed)))
+        return replace(self, labels=labels, crossed=tuple(map(name, self.crossed)))
 
     def joined(self, other: "Condition", prefix: str, delay_ms: float = 0.0) -> "Condition":
         """Both at once; the other's labels take `prefix`."""
@@ -168,4 +172,5 @@ class Condition:
             self.components + tuple(component.delayed(delay_ms) for component in other.components),
             self.labels | {prefix + key: value for key, value in other.labels.items()},
             self.crossed + tuple(prefix + key for key in other.crossed),
+            unlabelled=self.unlabelled + other.unlabelled,
         )

@@ -162,6 +162,9 @@ class RandomDots(_Random):
     diameter_deg: Sizes | None = None
     dynamic: bool = True
 
+    def _unlabelled(self) -> object:
+        return self.dynamic
+
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:
         side = 0.5 if eye == "right" else -0.5
         film = _Dots(
@@ -204,6 +207,9 @@ class WhiteNoise(_Random):
     correlation: Correlations = 0.0
 
     public_members: ClassVar[tuple[str, ...]] = ("frames", "n_conditions")
+
+    def _unlabelled(self) -> object:
+        return self.n_checks
 
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:
         place = settings["x_deg"], settings["y_deg"], settings["check_deg"]

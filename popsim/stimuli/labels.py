@@ -34,7 +34,23 @@ def condition_coords(conditions: Sequence[Condition]) -> dict[str, tuple[str, ND
             coords[key] = ("condition", values.astype(object), {"long_name": long_name})
         else:
             coords[key] = ("condition", values, {"units": units, "long_name": long_name})
+    if (variants := _variants(conditions)) is not None:
+        coords["variant"] = ("condition", variants, {"units": "1", "long_name": "variant of the stimulus"})
     return coords
+
+
+def _variants(conditions: Sequence[Condition]) -> NDArray | None:
+    """Numbers for what no label states, if without them different stimuli would pass for repeats."""
+    numbers: dict[tuple[str, ...], int] = {}
+    variants = [numbers.setdefault(each.unlabelled, len(numbers)) for each in conditions]
+    if len(numbers) == 1:
+        return None
+    first: dict[frozenset, int] = {}
+    for condition, variant in zip(conditions, variants, strict=True):
+        shown = any(component.contrast for component in condition.components)  # blanks are all alike
+        if shown and first.setdefault(frozenset(condition.labels.items()), variant) != variant:
+            return np.array(variants)
+    return None
 
 
 def _is_needed(key: str, conditions: Sequence[Condition], keys: Container[str]) -> bool:

@@ -248,7 +248,17 @@ class Movie(Filmed):
 
     def _labels(self, settings: Settings) -> dict[str, float]:
         number = {"picture": settings["picture"]} if "picture" in settings else {}
-        return super()._labels(settings) | number | {"duration_ms": self._shown_ms(settings)}
+        # A gamma may be a word, and a stored spec states it even where it was not given.
+        return (
+            super()._labels(settings | {"gamma": None}) | number | {"duration_ms": self._shown_ms(settings)}
+        )
+
+    def _unlabelled(self) -> object:
+        """A picture counts as the same in either eye or both, since the contrasts tell those apart."""
+        return [
+            (*dict.fromkeys(each.survey.digest for each in pair.values()), self._screen(pair, number).gamma)
+            for number, pair in enumerate(self._pairs())
+        ]
 
     def components(self, settings: Settings, eye: str) -> Iterator[Component]:
         pair, screen, mean = settings["shows"][settings.get("picture", 0)]

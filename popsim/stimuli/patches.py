@@ -1,6 +1,7 @@
 """Gratings, Gabors, plaids and a user's own envelope."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -218,6 +219,9 @@ class ContrastEnvelope(Patch):
         if (self.values.ndim == 3) != (self.frame_ms is not None):
             raise FieldError("frame_ms", "goes with, and only with, values of dimensions (frame, y, x)")
         return self
+
+    def _unlabelled(self) -> object:
+        return self.values.shape, zlib.crc32(np.ascontiguousarray(self.values).data)
 
     def _constants(self) -> Settings:
         """All conditions share one copy of each frame."""

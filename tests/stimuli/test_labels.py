@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import popsim
-from popsim import AdaptTest, Grating, Plaid, Superposition
+from popsim import AdaptTest, ContrastEnvelope, Grating, Movie, Plaid, RandomDots, Superposition, WhiteNoise
 from popsim.analysis.windows import contrast_grid
+from popsim.stimuli.labels import condition_coords
 
 
 @pytest.fixture(scope="module")
@@ -87,3 +88,36 @@ def test_a_crossed_mask_is_still_one_dimension_of_the_grid(show):
 def test_labels_that_would_add_nothing_are_left_out(show):
     adapted = AdaptTest(adapter=Grating(duration_ms=20), test=Grating(contrast=0.2, phase_left_deg=90))
     assert labels(show(adapted)) == {"contrast_left": [0.2], "contrast_right": [0.2]}
+
+
+FADE = {"time_ms": [0, 250], "level": [0, 1]}
+EDGE = np.array([[0.2, 0.8], [0.2, 0.8]])
+
+
+def movie(**settings):
+    return Movie(pixel_deg=0.1, **settings)
+
+
+@pytest.mark.parametrize(
+    ("stimuli", "expected"),
+    [
+        ([Grating(), Grating(time_course=FADE), Grating()], [0, 1, 0]),
+        ([AdaptTest(adapter=Grating(time_course=each), test=Grating()) for each in (FADE, None)], [0, 1]),
+        ([ContrastEnvelope(values=each, pixel_deg=1) for each in (EDGE, EDGE.T)], [0, 1]),
+        ([RandomDots(), RandomDots(dynamic=False)], [0, 1]),
+        ([WhiteNoise(), WhiteNoise(n_checks=8)], [0, 1]),
+        ([movie(left=EDGE), movie(left=EDGE.T), movie(left=EDGE, right=EDGE)], [0, 1, 0]),
+        ([movie(left=EDGE), movie(left=EDGE, gamma=2)], [0, 1]),
+        ([Grating(), Grating(), RandomDots()], None),
+        ([Grating(contrast=[0, 0.2]), Grating(contrast=[0, 0.5], time_course=FADE)], None),
+    ],
+)
+def test_stimuli_that_no_other_label_tells_apart_are_numbered(stimuli, expected):
+    coords = condition_coords([each for stimulus in stimuli for each in stimulus.conditions()])
+    assert (coords["variant"][1].tolist() if "variant" in coords else None) == expected
+
+
+def test_a_fading_grating_is_not_averaged_with_a_steady_one(show):
+    rate = show([Grating(contrast=[0.2, 0.5], time_course=each) for each in (FADE, None)]).mean("unit")
+    grid = contrast_grid(rate).sel(contrast_left=0.5, contrast_right=0.5)
+    np.testing.assert_array_equal(grid.transpose("variant", "time"), rate[[1, 3]])

@@ -137,3 +137,14 @@ def test_a_movie_shows_its_frames_in_turn_over_one_carrier():
 def test_bad_stimuli_are_named(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_duration_that_was_not_given_follows_a_change():
+    def changed_ms(stimulus, key, value):
+        return popsim.load_spec({"stimulus": stimulus}, {f"stimulus.{key}": value}).stimulus[0].duration_ms
+
+    frames = {"values": np.ones((10, 2, 2)), "pixel_deg": 1, "frame_ms": 10}
+    assert changed_ms(ContrastEnvelope(**frames), "frame_ms", 40) == 400
+    assert changed_ms(ContrastEnvelope(**frames, duration_ms=100), "frame_ms", 40) == 100
+    fade = Grating(time_course=TimeCourse(time_ms=[0, 100], level=[0, 1]))
+    assert changed_ms(fade, "time_course.time_ms", [0, 700]) == 700
