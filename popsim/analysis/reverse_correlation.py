@@ -1,13 +1,17 @@
 """Map receptive fields from the responses to white noise."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import make_interp_spline
 
 from popsim.analysis._entry import analysis_of
 from popsim.errors import InputError
 from popsim.recordings.bins import bin_edges
+
+_ROUNDING = 1e-10  # of a pixel's sum of squares
 
 
 @analysis_of("time courses")
@@ -20,7 +24,8 @@ def reverse_correlation(response: xr.DataArray, frames: xr.DataArray, lags_ms: A
     Parameters
     ----------
     response
-        Rates or counts in bins along `time`. Its other dimensions are kept.
+        Rates or counts in bins along `time`. Its other dimensions are kept. A frame that is answered in a
+        missing (NaN) bin is left out, for that unit and delay alone.
     frames
         The stimulus's contrast, as `WhiteNoise.frames` gives it: `time` is when each frame comes on, and
         the last lasts as long as the one before. Its other dimensions are kept.
@@ -29,7 +34,8 @@ def reverse_correlation(response: xr.DataArray, frames: xr.DataArray, lags_ms: A
 
     Returns
     -------
-    The response per unit of contrast, along `lag_ms`. NaN for a pixel that never changed.
+    The response per unit of contrast, along `lag_ms`. NaN for a pixel that never changed in the
+    frames that are left.
 
     Examples
     --------
@@ -53,18 +59,37 @@ def reverse_correlation(response: xr.DataArray, frames: xr.DataArray, lags_ms: A
 
     response, frames = response.transpose("time", ..., transpose_coords=False), frames.transpose("time", ...)
     values = response.values.reshape(response.sizes["time"], -1).astype(float)
-    area = np.vstack([0 * values[:1], np.cumsum(values * np.diff(edges_ms)[:, None], axis=0)])
-    area_at = make_interp_spline(edges_ms, area, k=1, check_finite=False)
+    missing = ~np.isfinite(values)
+    values[missing] = 0
+    has_gaps = missing.any(axis=0)
+    area_at, lost_at = _integral(edges_ms, values), _integral(edges_ms, missing[:, has_gaps])
     pixels = frames.values[used].reshape(used.sum(), -1).astype(float)
     pixels -= pixels.mean(axis=0)
-    spread = np.einsum("fp,fp->p", pixels, pixels)
-    slopes = np.full((values.shape[1], len(lags), pixels.shape[1]), np.nan)
+    slopes = np.empty((values.shape[1], len(lags), pixels.shape[1]))
     for index, lag_ms in enumerate(lags):
         means = (np.diff(area_at(frame_edges_ms + lag_ms), axis=0) / np.diff(frame_edges_ms)[:, None])[used]
-        np.divide(means.T @ pixels, spread, out=slopes[:, index], where=spread > 0)
+        slopes[:, index] = _slopes(means, pixels, np.ones((len(pixels), 1)))
+        if has_gaps.any():
+            seen = np.diff(lost_at(frame_edges_ms + lag_ms), axis=0)[used] <= slack
+            slopes[has_gaps, index] = _slopes(means[:, has_gaps], pixels, seen.astype(float))
 
     own, shown = (each.isel(time=0, drop=True) for each in (response, frames))
     coords = {**own.coords, **shown.coords, "lag_ms": ("lag_ms", lags, {"units": "ms", "long_name": "delay"})}
     attrs = {"long_name": "response per unit contrast", "units": response.attrs.get("units", "1")}
     shape = (*own.shape, len(lags), *shown.shape)
     return xr.DataArray(slopes.reshape(shape), coords, (*own.dims, "lag_ms", *shown.dims), "field", attrs)
+
+
+def _integral(edges_ms: NDArray, values: NDArray) -> Callable[[NDArray], NDArray]:
+    """The area under each column of `values` (bin, series), up to any time."""
+    area = np.vstack([0 * values[:1], np.cumsum(values * np.diff(edges_ms)[:, None], axis=0)])
+    return make_interp_spline(edges_ms, area, k=1, check_finite=False)
+
+
+def _slopes(means: NDArray, pixels: NDArray, seen: NDArray) -> NDArray:
+    """Of `means` (frame, series) on `pixels` (frame, pixel), over the frames at which `seen` is 1."""
+    means, totals, squares = means * seen, seen.T @ pixels, seen.T @ pixels**2
+    centres = totals / np.maximum(seen.sum(axis=0), 1)[:, None]
+    spread = squares - totals * centres
+    products = means.T @ pixels - means.sum(axis=0)[:, None] * centres
+    return products / np.where(spread > _ROUNDING * squares, spread, np.nan)

@@ -22,6 +22,30 @@ def test_a_linear_response_gives_its_weights_at_its_delay_alone(frames):
     assert maps.sel(eye="right").isnull().all()
 
 
+def test_missing_bins_cost_only_their_own_frames_unit_and_delay():
+    rng = np.random.default_rng(0)
+    pixels, rates = rng.normal(size=(40, 2)), rng.normal(20, 3, (82, 4))
+    rates[31, 1] = rates[50:, 2] = rates[:, 3] = np.nan
+    shown = xr.DataArray(pixels, {"time": 10 * np.arange(40)}, ("time", "x"))
+    rate = xr.DataArray(rates, {"time": 5 * np.arange(82)}, ("time", "unit"))
+    maps = reverse_correlation(rate, shown, [0, 5]).values
+    for unit, bins_late, x in np.ndindex(3, 2, 2):
+        means = rates[bins_late : bins_late + 80, unit].reshape(40, 2).mean(axis=1)
+        seen = ~np.isnan(means)
+        assert maps[unit, bins_late, x] == pytest.approx(np.polyfit(pixels[seen, x], means[seen], 1)[0])
+    assert np.isnan(maps[3]).all()
+
+
+def test_a_pixel_has_no_slope_unless_it_changes_while_the_response_is_recorded():
+    time = {"time": 10 * np.arange(200)}
+    pixels = np.full((200, 2), 0.1)  # their mean is not exactly 0.1
+    pixels[0, 1] = 1
+    rates = np.random.default_rng(0).normal(20, 3, (200, 2))
+    rates[0, 1] = np.nan
+    rate, shown = xr.DataArray(rates, time, ("time", "unit")), xr.DataArray(pixels, time, ("time", "x"))
+    assert reverse_correlation(rate, shown, 0)[:, 0].isnull().values.tolist() == [[True, False], [True, True]]
+
+
 def test_a_simple_cells_field_is_recovered_with_the_whole_circuit_on():
     population = popsim.make_population(n_units=60, size_mm=1, parameters={"rf_sigma_deg": 0.2})
     cells = population.isel(unit=((population.layer == "granular") & (population.complexity == 0)).values)
