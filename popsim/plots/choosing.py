@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from popsim.errors import InputError, suggest
 from popsim.plots.style import new_figure, with_units
 from popsim.recordings.channels import channel_depths_mm, channel_dim
-from popsim.recordings.conditions import find_key
-from popsim.recordings.labels import as_floats, labels_along
 from popsim.recordings.options import checked_options
 from popsim.recordings.parts import own_keys
 from popsim.recordings.read import Source, in_result_format
+from popsim.recordings.selecting import select
 from popsim.recordings.signals import choose_signal, with_axes
 
 Conditions = int | Sequence[int] | Mapping[str, Any] | None
@@ -88,23 +87,14 @@ def chosen_conditions(signal: xr.DataArray, condition: Conditions) -> NDArray[np
     if condition is None:
         return slice(None)
     wanted = condition if isinstance(condition, Mapping) else {"condition": condition}
-    keep = np.ones(signal.sizes["condition"], bool)
-    for name, values in wanted.items():
-        key = name if name == "condition" else find_key(signal, name)
-        if key is None or signal[key].dims != ("condition",):
-            raise InputError(
-                f"condition: the conditions have no label '{name}'; "
-                f"{suggest(name, map(str, labels_along(signal, 'condition')))}"
-            )
-        labels, values = signal[key].values, np.ravel(values)
-        if labels.dtype.kind == "f" and values.dtype.kind in "fiu":
-            keep &= np.isclose(as_floats(labels)[:, None], values, atol=1e-9).any(axis=1)
-        else:
-            keep &= np.isin(labels, values)
-        if not keep.any():
-            shown = ", ".join(map(str, list(dict.fromkeys(labels.tolist()))[:12]))
-            raise InputError(f"condition: none has {name} = {values.tolist()}; it takes {shown}")
-    return np.flatnonzero(keep)
+    # Without the units' labels, which `select` would take too.
+    labels = {name: each for name, each in signal.coords.variables.items() if set(each.dims) <= {"condition"}}
+    rows = xr.DataArray(np.arange(signal.sizes["condition"]), labels, "condition")
+    rows = rows.assign_coords(condition=signal["condition"].values)
+    try:
+        return np.sort(select(rows, **{str(name): each for name, each in wanted.items()}).values, axis=None)
+    except InputError as error:
+        raise InputError(f"condition: {str(error).removeprefix('condition: ')}") from None
 
 
 def varied_labels(data: xr.DataArray | xr.Dataset) -> list[str]:

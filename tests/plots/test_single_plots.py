@@ -33,6 +33,23 @@ def test_a_psth_is_the_mean_rate_with_its_standard_error(result, ax):
     assert "spikes/s" in ax.get_ylabel() and "ms" in ax.get_xlabel()
 
 
+@pytest.mark.parametrize(
+    ("condition", "row"), [({"contrast": 0.9}, 1), ({"dots_seed": 1_000_002}, 2), ({"dots_seed": np.nan}, 3)]
+)
+def test_conditions_are_named_as_for_select(ax, condition, row):
+    labels = {
+        "contrast_left": [0.1, 0.9, 0.9, 0],
+        "contrast_right": [0.1, 0.9, 0, 0.9],
+        "dots_seed": [1e6, 1e6 + 1, 1e6 + 2, np.nan],
+    }
+    coords = {name: ("condition", each) for name, each in labels.items()} | {"time": [0, 10]}
+    rate = xr.DataArray(np.arange(8.0).reshape(4, 2), coords, ("condition", "time"), "rate")
+    plots.plot_psth(rate, ax, condition=condition)
+    assert [line.get_ydata().tolist() for line in ax.lines if line.get_xdata()[0] == 5] == [
+        [2 * row, 2 * row + 1]
+    ]
+
+
 def test_a_raster_has_each_spike_in_its_trials_row(result, ax):
     unit = result.unit.values[2]
     own = result.isel(spike=((result.spike_unit == unit) & (result.spike_condition >= 2)).values)
@@ -99,7 +116,10 @@ def test_dollar_signs_in_a_file_are_not_mathematics(ax):
     ("plot", "options", "message"),
     [
         (plots.plot_psth, {"unit": "b"}, "unit: there is no unit 'b'"),
-        (plots.plot_psth, {"condition": {"contrast_left": 0.3}}, "it takes 0.0, 0.8"),
+        (plots.plot_psth, {"condition": {"contrast_left": 0.3}}, "the values are 0, 0.8"),
+        (plots.plot_psth, {"condition": {"contrast_left": [0.8, 0.3]}}, "contrast_left: there is no 0.3"),
+        (plots.plot_psth, {"condition": [0, 7]}, "^condition: there is no 7"),
+        (plots.plot_psth, {"condition": {"layer": "granular"}}, "^condition: layer: "),
         (plots.plot_psth, {"ax": "left"}, "ax: must be a Matplotlib axis"),
         (plots.plot_raster, {"variable": "mua_trials"}, "a raster needs the spike times or counts"),
         (plots.plot_tuning_curve, {"along": "size"}, "along: the conditions have no number 'size'"),
