@@ -1,10 +1,11 @@
-"""A ratio of responses can take any value if they are only noise, so a unit must respond to have one."""
+"""Which units respond, and to what. A ratio of responses can take any value if they are only noise."""
 
 import numpy as np
 import xarray as xr
 
 from popsim.analysis._noise import StandardError, noise_ceiling
 from popsim.analysis._reasons import IN_NOISE, withhold
+from popsim.recordings.channels import channel_dim
 from popsim.recordings.contrasts import square_grid
 from popsim.recordings.labels import without
 
@@ -28,3 +29,10 @@ def if_responsive(index: xr.DataArray, data: xr.DataArray, standard_error: Stand
     in_noise = in_noise.all([dim for dim in in_noise.dims if dim not in index.dims])
     reasons = {IN_NOISE: in_noise.set_dims(dict(index.sizes)).values}
     return withhold(index, reasons, "responses are missing, or too weak or too alike to give this index")
+
+
+def largest_swing(course: xr.DataArray | None) -> int:
+    """The condition in which the units or sites change most over time, up or down; 0 without a course."""
+    if course is None:
+        return 0
+    return int(course.std("time").mean(channel_dim(course)).fillna(0).values.argmax())

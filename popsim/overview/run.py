@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from popsim._core.progress import obeys_progress
 from popsim._core.provenance import FORMAT_VERSION
 from popsim._version import __version__
+from popsim.analysis._responsive import largest_swing
 from popsim.comparison.matching import Match, Preset
 from popsim.errors import InputError
 from popsim.overview import depth, imaging, series
@@ -171,7 +172,7 @@ def _survey(
                 signal = imaging.add_maps(signal, window_ms, found)
             responses = evoked(signal, scale, window_ms, found)
             condition = shown.setdefault(
-                name, responses.strongest if name != "lfp" else _largest_swing(responses.course)
+                name, largest_swing(responses.course) if name == "lfp" else responses.strongest
             )
             with found.attempt("time courses"):
                 add_time_courses(responses, found, condition, float(until_ms[condition]))
@@ -206,12 +207,6 @@ def _without_spare_labels(signal: xr.DataArray) -> xr.DataArray:
     ]
     scalars = [name for name, label in signal.coords.variables.items() if not label.ndim]
     return signal.drop_vars(spare + [name for name in scalars if name not in ("step_ms", *BOOKKEEPING)])
-
-
-def _largest_swing(course: xr.DataArray | None) -> int:
-    return (
-        0 if course is None else int(course.std("time").mean(channel_dim(course)).fillna(0).values.argmax())
-    )
 
 
 def _as_region(values: xr.DataArray) -> xr.DataArray:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from popsim.analysis._kinds import CSD_UNITS
+from popsim.analysis._responsive import largest_swing
 from popsim.analysis.csd import current_source_density
 from popsim.errors import InputError, suggest
 from popsim.plots.choosing import (
@@ -105,7 +106,7 @@ def _course(
     course = as_rate(trial_mean(signal)[0], recording)
     if condition is not None or course.sizes["condition"] == 1:
         return course.mean("condition", keep_attrs=True), ""
-    row = int(course.std("time").mean(dim).fillna(0).values.argmax())
+    row = largest_swing(course)
     return course.isel(condition=row), as_text(condition_phrases(course)[row])
 
 
