@@ -104,10 +104,14 @@ def _size(curves: xr.Dataset) -> Indices:
 def _contrast(curves: xr.Dataset, threads: int | None) -> Indices:
     curve = curves["contrast_response"]
     fits = fit(curve.reset_coords(drop=True), "naka-rushton", threads=threads)
-    rising = {"the response has not begun to saturate at full contrast": fits["c50"].values > 0.999}
+    unfitted = {
+        "the response has not begun to saturate at full contrast": fits["c50"].values > 0.999,
+        # A parameter that is held back by its bound bends the other too.
+        "the curve needs a c50 or an exponent beyond the bounds of the fit": fits["at_bound"].values,
+    }
     c50, exponent = (curves["spontaneous_hz"].copy(data=fits[name].values) for name in ("c50", "n"))
-    yield withhold(described(c50, "c50", "semi-saturation contrast"), rising)
-    yield withhold(described(exponent, "contrast_exponent", "exponent of the contrast response"), rising)
+    yield withhold(described(c50, "c50", "semi-saturation contrast"), unfitted)
+    yield withhold(described(exponent, "contrast_exponent", "exponent of the contrast response"), unfitted)
 
 
 def _drift(curves: xr.Dataset) -> Indices:

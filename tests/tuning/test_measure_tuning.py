@@ -10,6 +10,7 @@ import xarray as xr
 
 import popsim
 from popsim.plots import plot_tuning
+from popsim.tuning.indices import with_indices
 
 ONE_THREAD = popsim.Engine(threads=1)
 FEW_FREQUENCIES = 2 ** np.arange(-1, 3.1, 0.5)
@@ -151,6 +152,17 @@ def test_what_cannot_be_measured_is_nan_with_the_reason(everything):
 def test_a_silent_unit_alone_gives_nan_too():
     found = measure(small(gain_hz=0), 0, ["contrast", "drift", "phase"], frequencies_cpd=[1, 2, 3, 4])
     assert found.drop_vars("spontaneous_hz").count().to_dataarray().sum() == 0
+
+
+def test_a_bound_of_the_fit_is_not_given_as_c50_or_exponent():
+    contrast = np.array([0, 0.015, 0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 1])
+    c50, n = np.array([[0.2, 0.006, 0.2, 0.2], [2, 2, 12, 0.3]])[..., None]
+    rates = 30 * contrast**n / (contrast**n + c50**n)
+    curves = {"contrast_response": (("unit", "contrast"), rates), "spontaneous_hz": ("unit", np.zeros(4))}
+    found = with_indices(xr.Dataset(curves, {"contrast": contrast}), 1)
+    np.testing.assert_allclose(found.c50, [0.2, np.nan, np.nan, np.nan], rtol=1e-6)
+    np.testing.assert_allclose(found.contrast_exponent, [2, np.nan, np.nan, np.nan], rtol=1e-6)
+    assert "3 of 4: the curve needs" in found.c50.nan_reason
 
 
 def test_a_size_beyond_the_range_is_nan():
