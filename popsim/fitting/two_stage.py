@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from popsim._core.arguments import checked, checked_number, require_aligned
 from popsim.analysis.selection import aicc, akaike_weights
 from popsim.errors import InputError, suggest
+from popsim.fitting.uncertainty import invert_curvature
 from popsim.models.two_stage import TwoStage, _Wiring
 
 __all__ = ["fit_two_stage"]
@@ -41,9 +42,10 @@ def fit_two_stage(
     skipped. Each group's dominance factor follows from its `response_ratio`. `m`, `b` and `w` are fitted
     where the variant has them. `free` adds any of `p`, `s` and `z`; `fixed` holds a parameter at a value.
 
-    The result has, along `variant`: the six parameters and their standard errors (`m_se`, ...; NaN if fixed
-    or at a bound), `sse`, `r2`, `n_parameters`, `aicc`, `akaike_weight`, `converged`, `at_bound` and the
-    `fitted` gains. `n_points` counts the gains used.
+    The result has, along `variant`: the six parameters and their standard errors (`m_se`, ...; NaN if fixed,
+    at a bound or undetermined), `sse`, `r2`, `n_parameters`, `aicc`, `akaike_weight`, `converged`, `at_bound`
+    and the `fitted` gains. `undetermined` says that the gains leave a parameter open, so that its value is
+    arbitrary. `n_points` counts the gains used.
 
     >>> from popsim.models.two_stage import TABLE_2
     >>> fit = fit_two_stage(TABLE_2.adapted_gain, TABLE_2.response_ratio, free=["p"])
@@ -139,7 +141,7 @@ def _fit_variant(
     def residuals(x: Iterable[float]) -> np.ndarray:
         return wiring.adapted_gain(**design, **(values | dict(zip(names, x, strict=True)))) - observed
 
-    converged, at_bound = True, False
+    converged, at_bound, undetermined = True, False, False
     if names:
         low, high = np.array([bounds.get(name, _BOUNDS[name]) for name in names], dtype=float).T
         starts = [np.clip([start[name] for name in names], low, high) for start in _STARTS]
@@ -148,12 +150,13 @@ def _fit_variant(
         inside = (best.x - low > 1e-6) & (high - best.x > 1e-6)
         values |= dict(zip(names, best.x, strict=True))
         converged, at_bound = bool(best.success), not inside.all()
-        jacobian = best.jac[:, inside]
-        if inside.any() and np.linalg.matrix_rank(jacobian) == inside.sum():
-            variance = (
-                np.sum(np.linalg.pinv(jacobian) ** 2, axis=1) * 2 * best.cost / (observed.size - len(names))
-            )
-            errors |= dict(zip(np.array(names)[inside].tolist(), np.sqrt(variance), strict=True))
+        curvature = best.jac[:, inside].T @ best.jac[:, inside]
+        inverse, is_open = invert_curvature(curvature)
+        # A direction in which the fit cannot change absorbs no noise.
+        freedom = observed.size - np.sum(~inside) - np.trace(inverse @ curvature).round()
+        variance = np.where(is_open, np.nan, np.diagonal(inverse)) * 2 * best.cost / freedom
+        errors |= dict(zip(np.array(names)[inside].tolist(), np.sqrt(variance), strict=True))
+        undetermined = bool(is_open.any())
     return {
         **values,
         **{f"{name}_se": error for name, error in errors.items()},
@@ -161,4 +164,5 @@ def _fit_variant(
         "n_parameters": len(names),
         "converged": converged,
         "at_bound": at_bound,
+        "undetermined": undetermined,
     }

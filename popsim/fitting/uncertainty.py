@@ -25,6 +25,15 @@ class Propagation(NamedTuple):
     influence: np.ndarray  # (unit, parameter, point): the weights of the responses in each estimate
 
 
+def invert_curvature(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of each `J' W J`, and the parameters that it leaves undetermined."""
+    size = np.sqrt(np.diagonal(curvature, axis1=-2, axis2=-1))
+    size = np.where(size > 1e-150, size, 1.0)
+    scale = size[..., :, None] * size[..., None, :]
+    inverse = np.linalg.inv(np.nan_to_num(curvature / scale) + 1e-13 * np.eye(size.shape[-1]))
+    return inverse / scale, ~(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1)) < 1 / LEAST_OWN_EFFECT)
+
+
 def propagate_noise(problem: Problem, units: Batch, fitted: Estimate) -> Propagation:
     """Carry the responses' noise through every stage of the fit.
 
@@ -40,13 +49,8 @@ def propagate_noise(problem: Problem, units: Batch, fitted: Estimate) -> Propaga
     for stage in fitted.stages:
         free = jacobian[..., stage.free]
         weighted = (free * stage.weight[..., None]).mT
-        curvature = weighted @ free
-        size = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
-        size = np.where(size > 1e-150, size, 1.0)
-        scale = size[:, :, None] * size[:, None, :]
-        inverse = np.linalg.inv(np.nan_to_num(curvature / scale) + 1e-13 * np.eye(size.shape[1]))
-        undetermined[:, stage.free] = ~(np.abs(np.diagonal(inverse, axis1=1, axis2=2)) < 1 / LEAST_OWN_EFFECT)
-        direct = (inverse / scale) @ weighted
+        inverse, undetermined[:, stage.free] = invert_curvature(weighted @ free)
+        direct = inverse @ weighted
         influence[:, stage.free] = direct - (direct @ jacobian[..., ~stage.free]) @ influence[:, ~stage.free]
     covariance = (influence / np.where(units.weight > 0, units.weight, np.inf)[:, None]) @ influence.mT
     variance = np.diagonal(covariance, axis1=1, axis2=2)

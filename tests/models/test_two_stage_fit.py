@@ -69,3 +69,14 @@ def test_fixing_and_bounding():
 def test_bad_input(arguments, message):
     with pytest.raises(InputError, match=message):
         fit_two_stage(**{"adapted_gain": GAIN, "response_ratio": RATIO} | arguments)
+
+
+def test_a_parameter_that_the_gains_leave_open_is_flagged_and_spares_the_others_errors():
+    # With one eye adapted and tested, w has no effect and M7's gain is ((s + 1) / (s + 1 + m / 2)) ** p.
+    same_eye = (TABLE_2.adapted_eye == "dominant") & (TABLE_2.test_eye == "dominant")
+    fit = fit_two_stage(TABLE_2.adapted_gain.where(same_eye), TABLE_2.response_ratio, [7, 9])
+    gains = np.array([0.374, 0.336, 0.376])
+    m = 2 * 1.06 * (gains.mean() ** (-1 / 2.7) - 1)
+    slope = 2.7 * gains.mean() / (2 * 1.06 + m)
+    np.testing.assert_allclose(fit.m_se, gains.std(ddof=1) / np.sqrt(3) / slope, rtol=1e-4)
+    assert fit.undetermined.values.tolist() == [True, False] and fit.w_se.isnull().all()
