@@ -94,22 +94,23 @@ class RecordedSession(Session):
         return np.arange(len(names)), [column("unit_name", names.astype(str), "the unit's name"), *labels]
 
     def ragged_columns(self) -> list[tuple[VectorData, NDArray]]:
-        n_units, spans_s = self.result.sizes["unit"], np.stack([self.edges_s[:-1], self.edges_s[1:]], axis=1)
-        recorded = self.result.coords.get("recorded")
-        if recorded is None or "unit" not in recorded.dims:
-            return [
-                (
-                    column(
-                        "obs_intervals", np.tile(self.edges_s[[0, -1]], (n_units, 1)), "the whole session"
-                    ),
-                    np.arange(1, n_units + 1),
-                )
-            ]
-        observed = recorded.transpose("unit", "condition", "trial").values[:, *self.rows]
-        intervals = column(
-            "obs_intervals", spans_s[np.nonzero(observed)[1]], "the trials in which it was recorded"
-        )
-        return [(intervals, observed.sum(axis=1).cumsum())]
+        spans_s = [self.observed_s(unit) for unit in range(self.result.sizes["unit"])]
+        intervals = column("obs_intervals", np.concatenate(spans_s), "when the unit was recorded")
+        return [(intervals, np.cumsum([len(each) for each in spans_s]))]
+
+    def observed_s(self, unit: int) -> NDArray:
+        """Starts and stops. Spike times alone would make silence of the bins that are NaN."""
+        counts = self.result.get("spike_count")
+        if counts is not None and counts.dtype.kind == "f":
+            seen = counts.variable.isel(unit=unit).notnull()
+        else:
+            seen = self.result.coords.variables.get("recorded", xr.Variable((), True))
+            seen = seen.isel(unit=unit, missing_dims="ignore")
+        sizes = {dim: self.result.sizes[dim] for dim in ("condition", "trial", "time")}
+        bins = seen.set_dims(sizes).values[self.rows].ravel()
+        edges = np.flatnonzero(np.diff(bins, prepend=False, append=False)).reshape(-1, 2)
+        # No interval at all would mean the whole session.
+        return edges * (self.step_ms / 1000) if edges.size else np.zeros((1, 2))
 
     def add_ground_truth(self) -> None:
         """A recording has none."""

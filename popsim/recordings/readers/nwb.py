@@ -64,7 +64,7 @@ def _read_session(file: Any, where: str, options: Options) -> xr.Dataset:
         about = nwb_parts.columns(file.units) | dict({} if signals else options.coords or {})
         if np.unique(names).size < names.size:
             about["unit_id"], names = names, np.arange(names.size)
-        variables, spikes = cut_spikes(trains, names, cut, _observed(file.units, cut))
+        variables, spikes = cut_spikes(trains, names, cut, _observed(file.units, cut, trials.end_to_end))
         notes += check_clocks(trains, len(names), cut, variables["spike_times"].size, where)
         coords = joined_labels(
             coords | spikes, channel_coords("unit", len(names), _renamed(about, options), notes)
@@ -89,8 +89,10 @@ def _trials(file: Any, where: str, options: Options) -> Trials:
             f"{where}: has no '{name}' table, but holds {contents}; "
             "name one of them, or a table of onsets, with the trials option"
         )
-    table = pd.DataFrame(nwb_parts.columns(tables[name]))
-    return read_trials(frame_grid(table, f"{where}, {name}"), options, "s")
+    notes: list[str] = []
+    grid = frame_grid(pd.DataFrame(nwb_parts.trial_columns(tables[name], notes)), f"{where}, {name}")
+    end_to_end = name == "trials" and own_export.is_export(file)
+    return read_trials(replace(grid, notes=tuple(notes)), options, "s", end_to_end)
 
 
 def _valid(trials: Trials, file: Any, where: str) -> Trials:
@@ -142,11 +144,11 @@ def _choose(
     return has_units, chosen
 
 
-def _observed(units: Any, cut: Cut) -> NDArray | None:
+def _observed(units: Any, cut: Cut, exact: bool) -> NDArray | None:
     if "obs_intervals" not in units.colnames:
         return None
     intervals, ends = np.asarray(units["obs_intervals"].target.data[:]), units["obs_intervals"].data[:]
-    return observed_bins(np.split(intervals, ends[:-1].astype(np.intp)), cut)
+    return observed_bins(np.split(intervals, ends[:-1].astype(np.intp)), cut, exact)
 
 
 def _check_channel_columns(file: Any, where: str, options: Options) -> None:

@@ -16,6 +16,7 @@ from popsim.recordings.units import millimetres, scaled
 
 _MULTI_UNIT = re.compile(r"(?<![a-z])(e?muae?|esa)(?![a-z])|multi.?unit", re.IGNORECASE)
 _FIELD = re.compile(r"lfp|field.?potential", re.IGNORECASE)
+_MOST_NUMBERS = 4  # in a trial's setting; more are a trace or a list of events
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,30 @@ def columns(table: Any) -> dict[str, NDArray]:
             found[name] = np.array(
                 [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values], object
             )
+    return found
+
+
+def trial_columns(table: Any, notes: list[str]) -> dict[str, NDArray]:
+    """`columns`, and those with a few numbers for each trial, as `position_1` and `position_2`."""
+    found, unread = columns(table), []
+    for name in [name for name in table.colnames if name not in (*found, "timeseries")]:
+        column, values = table[name], None
+        if not hasattr(column, "target"):
+            values = None if hasattr(column, "table") else column.data
+        elif np.ptp(np.diff(np.asarray(column.data[:], np.int64), prepend=0)) == 0:
+            values = None if hasattr(column.target, "target") else column.target.data
+        is_numeric = getattr(values, "dtype", np.dtype(object)).kind in "biuf"
+        if values is None or not is_numeric or not 0 < values.size <= _MOST_NUMBERS * len(table):
+            unread.append(name)
+            continue
+        parts = np.reshape(values[:], (len(table), -1)).T
+        found |= {
+            f"{name}_{number}" if len(parts) > 1 else name: each for number, each in enumerate(parts, 1)
+        }
+    if unread:
+        notes.append(
+            f"did not read the trials' {', '.join(unread)}, so conditions that differ only there are pooled"
+        )
     return found
 
 

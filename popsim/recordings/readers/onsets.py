@@ -1,5 +1,6 @@
 """Where the trials lie on a session's clock, and the time bins into which each is cut."""
 
+import math
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -72,6 +73,7 @@ class Trials:
     labels: pd.DataFrame
     clock_s: float
     notes: list[str]
+    end_to_end: bool = False  # as popsim exports them, so that what lies beside a trial is another trial
 
 
 def trials_grid(trials: Any, options: Options) -> Grid:
@@ -99,7 +101,7 @@ def trials_grid(trials: Any, options: Options) -> Grid:
         ) from None
 
 
-def read_trials(grid: Grid, options: Options, unit: str | None = None) -> Trials:
+def read_trials(grid: Grid, options: Options, unit: str | None = None, end_to_end: bool = False) -> Trials:
     """`unit` is that of the times, where the format fixes it."""
     own = {ours: theirs for ours, theirs in (options.columns or {}).items() if not _of_channels(ours)}
     if "stimulus_onset_time" in grid.header:  # beside it, `onset_ms` is a setting of the stimulus
@@ -152,8 +154,8 @@ def read_trials(grid: Grid, options: Options, unit: str | None = None) -> Trials
     )
     clock_s = seconds_in(options.time_unit, "time_unit") if options.time_unit else size_s
     table = pd.DataFrame(labels, index=range(timed.size))[timed]
-    trials = Trials(onsets[timed] * size_s, start_s, stop_s, table, clock_s, notes)
-    return _with_checked_onsets(trials, columns.header("onset"), grid.where)
+    trials = Trials(onsets[timed] * size_s, start_s, stop_s, table, clock_s, notes, end_to_end)
+    return trials if end_to_end else _with_checked_onsets(trials, columns.header("onset"), grid.where)
 
 
 def _with_checked_onsets(trials: Trials, header: str, where: str) -> Trials:
@@ -194,10 +196,30 @@ def seconds_in(unit: str, where: str) -> float:
     return size / 1000
 
 
+def _within_exported(trials: Trials, options: Options, step_ms: float) -> Options:
+    """With a window whose bins all lie inside the trial."""
+    assert trials.stop_s is not None
+    starts_s = trials.onset_s if trials.start_s is None else trials.start_s
+    first, last = (
+        round(1000 * float(each[0] - trials.onset_s[0]), 6) + 0.0 for each in (starts_s, trials.stop_s)
+    )
+    start_ms = step_ms * math.ceil(first / step_ms - 1e-6) if options.start_ms is None else options.start_ms
+    latest_ms = start_ms + step_ms * math.floor((last - start_ms) / step_ms + 1e-6)
+    end_ms = latest_ms if options.end_ms is None else options.end_ms
+    if start_ms < first - 1e-6 or end_ms > last + 1e-6:
+        raise InputError(
+            f"{'start_ms' if start_ms < first - 1e-6 else 'end_ms'}: this export holds only {first:g} to "
+            f"{last:g} ms of each trial"
+        )
+    return replace(options, start_ms=start_ms, end_ms=min(end_ms, latest_ms))
+
+
 def cut_trials(trials: Trials, options: Options, step_ms: float = SPIKE_STEP_MS) -> Cut:
     """By default the window is the trial itself, as far as nearly all trials last."""
     notes, onset_s = list(trials.notes), trials.onset_s
     step_ms = options.step_ms or step_ms
+    if trials.end_to_end:
+        options = _within_exported(trials, options, step_ms)
     start_ms = options.start_ms
     if start_ms is None:
         before_ms = 0.0 if trials.start_s is None else float(np.nanmin(onset_s - trials.start_s)) * 1000

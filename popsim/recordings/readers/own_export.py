@@ -19,6 +19,10 @@ EXACT_TIMES = "spike_times_in_trial"
 _DESCRIPTION = re.compile(r"(?:Simulated )?(.*?)(?:, in (\S+))?(?:, as \((.*)\)|; .*)?", re.DOTALL)
 
 
+def is_export(file: Any) -> bool:
+    return str(file.identifier).startswith(("popsim-simulated-", "popsim-recording-"))
+
+
 def is_result(file: Any) -> bool:
     return str(file.identifier).startswith("popsim-simulated-") and "ground_truth" in file.processing
 

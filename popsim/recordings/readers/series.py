@@ -90,14 +90,17 @@ class Series:
         return means * (self.scale[channels[0]] if self.scale.ndim else self.scale) + self.offset
 
     def _samples(self, edges_s: Floats, stamps: Any) -> tuple[NDArray, NDArray]:
-        """Each bin's first sample, and the one after its last. A sample goes to the nearest edge."""
+        """Each bin's first sample, and the one after its last.
+
+        A sample goes to the nearest edge, and one halfway between two stays in the bin where it lies.
+        """
         if stamps is None:
-            nearest = np.floor((edges_s - self.start_s) * self.rate_hz + 0.5 - 1e-6).astype(np.int64)
+            nearest = np.floor((edges_s - self.start_s) * self.rate_hz + 0.5 + 1e-6).astype(np.int64)
             return nearest[:-1], np.maximum(nearest[1:], nearest[:-1] + 1)
         low, high = np.searchsorted(self._landmarks_s, edges_s[[0, -1]])
         offset = max(low - 2, 0) * _LANDMARK
         near = np.asarray(stamps[offset : (high + 1) * _LANDMARK + 1], np.float64)
-        nearest = np.searchsorted(near, edges_s - self.period_s * (0.5 + 1e-6))
+        nearest = np.searchsorted(near, edges_s - self.period_s * (0.5 - 1e-6))
         # A bin that no sample starts in has the nearest one, unless it lies in a gap.
         close = np.append(near, np.inf)[nearest[:-1]] < edges_s[:-1] + self.period_s
         return offset + nearest[:-1], offset + np.maximum(nearest[1:], nearest[:-1] + close)

@@ -50,15 +50,16 @@ def _in_order(times: NDArray) -> Floats:
     return times if (times[1:] >= times[:-1]).all() else np.sort(times[np.isfinite(times)])
 
 
-def observed_bins(intervals_s: Sequence[NDArray], cut: Cut) -> NDArray[np.int32]:
+def observed_bins(intervals_s: Sequence[NDArray], cut: Cut, exact: bool = False) -> NDArray[np.int32]:
     """(first or stop, condition, trial, unit): the bins in which each unit was recorded, from its intervals.
 
     A unit that was not yet found, or already lost, was not silent. One that misses the first half of a trial
-    has none of it, and one without intervals has everything.
+    has none of it, unless the intervals are `exact`, and one without intervals has everything.
     """
     bins = np.zeros((2, *cut.onset_s.shape, len(intervals_s)), np.int32)
     bins[1] = cut.n_bins
     half_ms = np.fmin(cut.edges_ms[-1], np.asarray(cut.coords.get("trial_length_ms", np.inf))) / 2
+    half_ms = np.full(cut.onset_s.shape, -np.inf) if exact else np.fmin(half_ms, cut.until_ms / 2)
     for unit, own in enumerate(intervals_s):
         if not len(own):
             continue
@@ -66,7 +67,7 @@ def observed_bins(intervals_s: Sequence[NDArray], cut: Cut) -> NDArray[np.int32]
         stops = np.maximum.accumulate(stops)
         apart = starts[1:] > stops[:-1] + cut.step_ms / 2000
         spans = np.stack([starts[np.append(True, apart)], stops[np.append(apart, True)]])
-        latest = np.searchsorted(spans[0], cut.onset_s + cut.step_ms / 2000) - 1
+        latest = np.searchsorted(spans[0], cut.onset_s + (max(cut.start_ms, 0) + cut.step_ms / 2) / 1000) - 1
         spans_ms = 1000 * (spans[:, latest] - cut.onset_s)
         edges = ((spans_ms - cut.start_ms) / cut.step_ms).round().clip(0, cut.n_bins)
         bins[..., unit] = np.where((latest >= 0) & (spans_ms[1] >= half_ms), edges, 0)
