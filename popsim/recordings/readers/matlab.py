@@ -23,37 +23,36 @@ _OBJECTS = (
 def matlab_variables(path: Path) -> Variables:
     import pymatreader
 
-    large, cell_rows = _survey(path) if first_bytes(path).startswith(b"MATLAB 7.3") else ({}, {})
+    is_hdf5 = first_bytes(path).startswith(b"MATLAB 7.3")
+    large = _large_arrays(path) if is_hdf5 else {}
     if not large:
         check_memory(str(path), "reading it", 2 * path.stat().st_size, "save it in MATLAB with -v7.3")
     with unreadable(path, "MATLAB"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         skipped = ["#subsystem#", *(name.rpartition("/")[2] for name in large)]
         tree = pymatreader.read_mat(path, ignore_fields=skipped)
-    for name in (*large, *cell_rows):
+    if is_hdf5:
+        with hdf5_file(path, "MATLAB") as file:
+            tree = _with_cells_in_shape(tree, file)
+    for name in large:
         *structs, field = name.split("/")
         parent = tree
         for struct in structs:
             parent = parent.setdefault(struct, {})
-        if name in large:
-            parent[field] = large[name]
-        else:  # the library flattens a matrix of cells, column by column
-            parent[field] = [parent[field][row :: cell_rows[name]] for row in range(cell_rows[name])]
+        parent[field] = large[name]
     has_objects = any("import" in str(each.message) for each in caught)
     return Variables(_tidied(tree), str(path), _OBJECTS * has_objects)
 
 
-def _survey(path: Path) -> tuple[dict[str, xr.Variable], dict[str, int]]:
-    """Large arrays, which are left in the file until they are used, and the rows of each matrix of cells."""
-    found, cell_rows = {}, {}
+def _large_arrays(path: Path) -> dict[str, xr.Variable]:
+    """Those that are left in the file until they are used."""
+    found = {}
 
     def visit(group: Any) -> None:
         for name, item in group.items():
             if hasattr(item, "items"):
                 if not name.startswith("#"):
                     visit(item)
-            elif item.attrs.get("MATLAB_class") == b"cell" and item.ndim == 2 and min(item.shape) > 1:
-                cell_rows[item.name.lstrip("/")] = item.shape[1]
             elif (
                 item.dtype.kind in "iuf" and item.nbytes > LARGEST_READ_AT_ONCE and sorted(item.shape)[-2] > 1
             ):
@@ -62,7 +61,27 @@ def _survey(path: Path) -> tuple[dict[str, xr.Variable], dict[str, int]]:
 
     with hdf5_file(path, "MATLAB") as file:
         visit(file)
-    return found, cell_rows
+    return found
+
+
+def _with_cells_in_shape(value: Any, item: Any) -> Any:
+    """The library flattens a matrix of cells, column by column. `item` is what it read `value` from."""
+    if hasattr(item, "items"):
+        if not isinstance(value, dict):
+            return value
+        return {name: _with_cells_in_shape(each, item[name]) for name, each in value.items()}
+    if item.dtype != object:
+        return value
+    is_cell, references = item.attrs.get("MATLAB_class") == b"cell", item[()].ravel()
+    if is_cell and references.size == 1:
+        return _with_cells_in_shape(value, item.file[references[0]]) if isinstance(value, dict) else value
+    if not isinstance(value, list) or len(value) != references.size:
+        return value
+    cells = np.empty(references.size, object)
+    for place, (each, reference) in enumerate(zip(value, references, strict=True)):
+        is_nested = isinstance(each, list | dict)
+        cells[place] = _with_cells_in_shape(each, item.file[reference]) if is_nested else each
+    return (cells.reshape(item.shape).T.squeeze() if is_cell else cells).tolist()
 
 
 def _tidied(value: Any) -> Any:
