@@ -8,10 +8,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popsim.io.lazy import LazyArray, Picks
+from popsim.recordings.channels import flat_sites
 from popsim.recordings.labels import codes, places_within, splits
 from popsim.recordings.layout import recorded_label
 
 _SAMPLE_ROWS = 5
+# A site is dead if it is flat in all trials, or in this many of an array that has more values than this.
+_ROWS_FOR_DEAD_SITES, _LARGE = 40, 2**22
 
 
 class Placed(LazyArray):
@@ -30,6 +33,9 @@ class Placed(LazyArray):
         self.dead = np.zeros(0, np.intp)
         plain = (rows >= 0).all() and scale == 1 and "site" not in others and source.dtype.kind != "b"
         self.dtype = source.dtype if plain else np.result_type(source.dtype, np.float32)
+        if self.dtype.kind in "iu" and "y" not in others:
+            # MATLAB stores small whole numbers in bytes, whose differences would wrap around.
+            self.dtype = np.result_type(self.dtype, np.int32)
 
     def read(self, picks: Picks) -> NDArray:
         rows = self.rows[np.ix_(*picks[:2])]
@@ -55,8 +61,22 @@ class Placed(LazyArray):
         return values if self.scale == 1 else values * self.dtype.type(self.scale)
 
     def sample(self) -> NDArray:
-        conditions = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLE_ROWS).astype(int))
-        return self.read([conditions, np.zeros(1, int), *map(np.arange, self.shape[2:])])
+        """(1, trial, *others): a few trials from all over the conditions. More, if a site seems dead."""
+        few = self._some(_SAMPLE_ROWS)
+        if not {"site", "time"} <= set(self.others) or few.dtype.kind == "c":
+            return few
+        if not flat_sites(np.moveaxis(few, 2 + self.others.index("site"), -1)).any():
+            return few
+        return self._some(_ROWS_FOR_DEAD_SITES if self.source.size > _LARGE else self.rows.size)
+
+    def _some(self, count: int) -> NDArray:
+        rows = self.rows[self.rows >= 0]
+        rows = rows[np.linspace(0, rows.size - 1, min(count, rows.size)).astype(int)]
+        # Along several axes, every combination of the rows' places is read, so a large array's go one by one.
+        is_large = self.source.size > _LARGE
+        parts = rows.reshape((-1, 1, 1) if len(self.row_dims) > 1 and is_large else (1, 1, -1))
+        placed = (Placed(self.source, self.row_dims, self.others, part, self.scale) for part in parts)
+        return np.concatenate([each.read([*map(np.arange, each.shape)]) for each in placed], axis=1)
 
 
 def _as_slice(picks: NDArray) -> slice | NDArray:

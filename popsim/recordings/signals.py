@@ -14,7 +14,7 @@ from popsim.recordings.bins import count_bin_ms, recorded_step_ms
 from popsim.recordings.channels import channel_dim, flat_sites
 from popsim.recordings.contrasts import FROM_EYE_LABEL, IN_BOTH_EYES
 from popsim.recordings.names import EYES, header_key, is_setting, split_unit
-from popsim.recordings.units import RATE_UNITS, microvolts, potential_scale
+from popsim.recordings.units import RATE_UNITS, microvolts, milliseconds, potential_scale
 
 # What is used when nothing is named: noise-free signals first, so that a fit finds the truth.
 SIGNALS = ("response", "rate", "mua", "spike_count", "vsdi", "potential")
@@ -46,6 +46,8 @@ _KIND_NAMED = {
     **dict.fromkeys(["rate", "firingrate", "meanrate", "spikerate", "fr"], "rate"),
     **{key: kind for kind in ("mua", "lfp", "vsdi") for key in (kind, f"{kind}trials")},
 }
+_PER_SECOND = {*map(str.lower, RATE_UNITS), "sp/s", "ips", "spikes/sec", "spk/s", "imp/s", "1/s", "/s"}
+_PER_SECOND |= {"s", "sec"}  # programs that tidy headers make spikes_s of spikes/s
 
 
 def choose_signal(
@@ -112,6 +114,8 @@ def kind_of(header: Any, unit: str, dims: Sequence[Any], given: str | None) -> s
     if given is not None:
         return given
     if kind := _KIND_NAMED.get(header_key(split_unit(str(header).rpartition(".")[2])[0])):
+        if kind == "spike_count" and unit.lower() in _PER_SECOND:
+            return "rate"
         # One number for each unit may be a power or an amplitude, whose unit must not be guessed.
         return "response" if kind == "lfp" and not {"site", "time"} & set(dims) else kind
     if {"x", "y"} <= set(dims):
@@ -129,13 +133,14 @@ def describe_signal(
     elif kind == "vsdi" and not (sample <= 0).any() and np.nanmean(sample) > 2 * _drift(sample):
         about["long_name"] = RAW_FRAMES
     elif unit and kind != "spike_count":
-        about["units"] = "spikes/s" if unit.lower() in (*map(str.lower, RATE_UNITS), "sp/s", "ips") else unit
+        is_time = kind != "rate" and milliseconds(unit)  # a latency, say
+        about["units"] = "spikes/s" if unit.lower() in _PER_SECOND and not is_time else unit
     name = {"rate": "response", "response": kind, "spike_count": kind}.get(kind, f"{kind}_trials")
     return name if has_trials else kind, scale, about
 
 
 def _drift(frames: NDArray) -> float:
-    return float(np.nanstd(np.nanmean(frames, axis=(-2, -1))))
+    return float(np.std(np.nanmean(frames[~np.isnan(frames).all(axis=(-2, -1))], axis=(-2, -1))))
 
 
 def dead_sites(sample: NDArray, labels: NDArray, notes: list[str]) -> NDArray[np.bool_]:

@@ -10,9 +10,18 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popsim.errors import InputError, suggest
+from popsim.recordings.labels import as_floats
 
 RATE_UNITS = ("spikes/s", "Hz")
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "\u03bc": 1e-6, "micro": 1e-6}
+_PREFIXES |= {"c": 1e-2, "centi": 1e-2}
+_DEGREES = {
+    "rad": 180 / np.pi,
+    "radian": 180 / np.pi,
+    "radians": 180 / np.pi,
+    "arcmin": 1 / 60,
+    "arcsec": 1 / 3600,
+}
 _SAMPLE_RATE = re.compile(r"(\d+\.?\d*) ?(k?)hz")
 _DEEPEST_MM = 20  # no probe is longer, and none is shorter in micrometres
 _LARGEST_VOLTS = 0.02  # no field potential is larger, and none is smaller in microvolts
@@ -45,9 +54,14 @@ def millimetres(unit: Any) -> float | None:
     return 0.001 if str(unit).lower() in ("micron", "microns") else size and 1000 * size
 
 
+def degrees(unit: Any) -> float | None:
+    """The degrees in one of this unit, if it is another measure of angle."""
+    return _DEGREES.get(str(unit).strip().lower())
+
+
 def scaled(values: Any, factor: float) -> NDArray[np.float64]:
     """Labels in another unit. Rounding keeps 0.07 s exactly 70 ms."""
-    return (np.asarray(values, float) * factor).round(9)
+    return (as_floats(np.asarray(values)) * factor).round(9)
 
 
 def bin_times_ms(times: NDArray, unit: str | None, where: str, notes: list[str]) -> NDArray[np.float64]:

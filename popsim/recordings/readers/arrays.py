@@ -13,20 +13,23 @@ from popsim.errors import InputError, suggest
 from popsim.io.table_files import frame_grid
 from popsim.recordings.labels import as_floats
 from popsim.recordings.layout import arrange
-from popsim.recordings.names import CONTRASTS, header_key, rank_as, split_unit, stimulus_key
+from popsim.recordings.names import CONTRASTS, header_key, is_setting, rank_as, split_unit, stimulus_key
 from popsim.recordings.options import Options
 from popsim.recordings.placed import Placed
 from popsim.recordings.readers.columns import find_columns, read_contrasts, read_labels, read_numbers
 from popsim.recordings.readers.sessions import channel_coords, joined_labels
 from popsim.recordings.readers.tables import read_responses_table
+from popsim.recordings.readers.variables import field_of
 from popsim.recordings.signals import SIGNALS, as_recording, dead_sites, describe_signal, kind_of
-from popsim.recordings.units import bin_times_ms, millimetres, scaled
+from popsim.recordings.units import bin_times_ms, degrees, millimetres, scaled
 
 _ORDER = ("unit", "site", "time", "y", "x")
 
 
 def axis_named(name: Any) -> str:
     """The result format's name for an axis, if it has one."""
+    if stimulus_key(name):  # x_deg is where the stimulus was, and no axis of pixels
+        return str(name)
     for role, axis in (
         ("unit", "unit"),
         ("site", "site"),
@@ -96,6 +99,14 @@ def read_labelled(data: xr.DataArray | xr.Dataset, options: Options, where: str 
     chosen = [options.variable] if options.variable else [name for name in names if name in SIGNALS] or names
     if len(chosen) != 1 and not set(chosen) & set(SIGNALS):
         raise InputError(f"variable: say which to use; {where} has {', '.join(names) or 'none'}")
+    # Other programs save labels as plain variables.
+    data = data.set_coords(
+        [
+            name
+            for name in names
+            if name not in (*chosen, *SIGNALS) and _is_label(data[name], [data[each] for each in chosen])
+        ]
+    )
     parts = [_read_array(data[name], options, where) for name in chosen]
     notes = dict.fromkeys(note for part in parts for note in part.attrs["notes"].splitlines())
     try:
@@ -108,10 +119,24 @@ def read_labelled(data: xr.DataArray | xr.Dataset, options: Options, where: str 
         ) from None
 
 
+def _is_label(variable: xr.DataArray, signals: Sequence[xr.DataArray]) -> bool:
+    """Whether it describes the trials, units or sites of a signal that has other axes too."""
+    return (
+        variable.ndim == 1
+        and axis_named(variable.dims[0]) in ("trial", "unit", "site")
+        and all(signal.ndim > 1 for signal in signals)
+    )
+
+
 def renamed(data: Any, columns: Mapping[str, str] | None) -> Any:
     for ours, theirs in (columns or {}).items():
         if ours in data.dims and theirs in data.dims and ours not in (columns or {}).values():
             raise InputError(f"columns: '{theirs}' cannot be {ours}, since the data have both dimensions")
+    for theirs in (columns or {}).values():
+        if theirs in data.coords and (unit := split_unit(theirs)[1]):  # the new name does not say it
+            data = data.assign_coords(
+                {theirs: data[theirs].assign_attrs({"units": unit} | data[theirs].attrs)}
+            )
     try:
         return (
             data.rename({theirs: ours for ours, theirs in columns.items() if ours != theirs})
@@ -170,7 +195,8 @@ def _read_array(array: xr.DataArray, options: Options, where: str) -> xr.Dataset
     source.dims = tuple(dim if dim in row_dims else axes[dim] for dim in array.dims)
     dims = [axes[dim] for dim in others]
     sample = Placed(source, row_dims, dims, layout.rows, 1).sample()
-    unit = options.signal_unit or str(array.attrs.get("units", ""))
+    in_name = split_unit(field_of(str(array.name)))[1]
+    unit = options.signal_unit or str(array.attrs.get("units", "")) or in_name
     kind = kind_of(array.name, unit, dims, options.signal)
     name, scale, about = describe_signal(kind, unit, has_trials, sample, notes)
     coords = _other_labels(array, {dim: axes[dim] for dim in others}, options, where, notes)
@@ -203,6 +229,10 @@ def _row_labels(
         is_row_label = set(label.dims) <= set(row_dims) and (label.ndim or stimulus_key(name))
         if is_row_label and axes.get(name) != "trial":
             values = label.to_base_variable().set_dims(sizes).transpose(*row_dims).values.ravel()
+            is_angle = (stimulus_key(name) or "").endswith("_deg") and values.dtype.kind in "fiu"
+            if is_angle and (factor := degrees(label.attrs.get("units"))):
+                values = scaled(values, factor)
+                notes.append(f"{name} is in {label.attrs['units']}: converted to degrees")
             percent = name in CONTRASTS and label.attrs.get("units") in ("%", "percent")
             columns[f"{name} (%)" if percent else str(name)] = (
                 as_floats(values) if values.dtype.kind == "f" else values
@@ -219,7 +249,12 @@ def _row_labels(
     )
     # A flat list of conditions needs its numbers only if nothing else tells them apart.
     numbered = "condition" in rows and rows["condition"].dtype.kind in "iu"
-    return rows.drop(columns="condition") if numbered and set(rows) - {"condition", "n_trials"} else rows
+    described = any(
+        label.dims == ("condition",) or ("condition" in label.dims and is_setting(name))
+        for name, label in labels.items()
+        if name not in ("condition", "n_trials")
+    )
+    return rows.drop(columns="condition") if numbered and described else rows
 
 
 def _conditions(
@@ -261,6 +296,8 @@ def _other_labels(
                 axis,
                 scaled((options.start_ms or 0) + options.step_ms * np.arange(array.sizes[dim]), 1),
             )
+        elif axis in ("x", "y") and unit and not millimetres(unit):
+            notes.append(f"{axis} is in {unit}, which is no length, so it has no labels; give them in mm")
         elif axis in ("x", "y") and index is not None:
             coords[axis] = axis, scaled(index.values, millimetres(unit) or 1), {"units": "mm"}
         elif axis in ("time", "x", "y"):

@@ -16,15 +16,19 @@ from popsim.recordings.readers.variables import Variables, field_of, is_list, le
 _MOST_COLUMNS = 32  # of a matrix that is split into columns
 
 
-def padded(value: Any, name: str) -> NDArray:
-    """Cells that hold arrays of unequal sizes, as one array with NaN after the shorter ones."""
+def padded(value: Any, name: str, trial_axis: int | None = None) -> NDArray:
+    """Cells that hold arrays of unequal sizes, as one array with NaN after the shorter ones.
+
+    `trial_axis` counts back from the last axis, which is -1.
+    """
     if not is_list(value):
         return np.asanyarray(value)
-    parts = [padded(each, name) for each in value]
+    parts = [padded(each, name, trial_axis) for each in value]
     if any(part.dtype.kind not in "biufc" for part in parts):
         raise InputError(f"variable: {name} must hold numbers")
     ndim = max((part.ndim for part in parts), default=0)
-    parts = [part.reshape((1,) * (ndim - part.ndim) + part.shape) for part in parts]
+    largest = tuple(map(max, zip(*(part.shape for part in parts if part.ndim == ndim), strict=True)))
+    parts = [_with_all_axes(part, largest, trial_axis) for part in parts]
     whole = np.full(
         (len(parts), *np.max([part.shape for part in parts], axis=0).astype(int)),
         np.nan,
@@ -33,6 +37,15 @@ def padded(value: Any, name: str) -> NDArray:
     for place, part in enumerate(parts):
         whole[place, ...][tuple(slice(size) for size in part.shape)] = part
     return whole
+
+
+def _with_all_axes(part: NDArray, largest: tuple[int, ...], trial_axis: int | None) -> NDArray:
+    """MATLAB's readers drop an axis of length 1. The other cells' sizes tell which it was."""
+    if part.ndim == (ndim := len(largest)) - 1:
+        for axis in sorted(range(ndim), key=lambda axis: axis - ndim != trial_axis):
+            if part.shape == largest[:axis] + largest[axis + 1 :]:
+                return np.expand_dims(part, axis)
+    return part.reshape((1,) * (ndim - part.ndim) + part.shape)
 
 
 def as_rows(variables: Variables, name: str, needed: Sequence[str] = ()) -> pd.DataFrame:

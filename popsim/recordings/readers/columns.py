@@ -14,6 +14,7 @@ from popsim.io.table_cells import as_labels, cell_text, is_empty, matches
 from popsim.io.table_files import Grid
 from popsim.io.table_numbers import Numbers, parse_columns, share_of_numbers
 from popsim.recordings.contrasts import FROM_EYE_LABEL, per_eye, with_blank_eyes
+from popsim.recordings.labels import codes, splits
 from popsim.recordings.names import (
     BLANK_WORDS,
     CONTRASTS,
@@ -26,13 +27,14 @@ from popsim.recordings.names import (
     stimulus_key,
 )
 from popsim.recordings.options import Options
-from popsim.recordings.units import contrast_divisor
+from popsim.recordings.units import contrast_divisor, degrees, scaled
 
 # Two columns with one of these names are a mistake, and the names are kept free for them.
 MAIN_ROLES = ("unit", *CONTRASTS, "response", "n_trials")
 _TELLING_ROLES = (*MAIN_ROLES, "time", "onset", "spike_time")
 _LOGARITHMIC = re.compile(r"(?<![a-z])(db|decibels?|log|ln)(?![a-z])", re.IGNORECASE)
 _LARGEST_DISPARITY_DEG = 90
+_ANIMALS = {"animal", "animalid", "monkey", "mouse", "cat"}
 _SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
@@ -96,6 +98,8 @@ def find_columns(grid: Grid, options: Options, roles: Collection[str]) -> Column
             places[role], units[role] = place, unit
         else:
             header[place] = ours
+            if ours.endswith("_deg") and degrees(angle := split_unit(grid.header[place])[1]):
+                units[ours] = angle
     settled = {*places, *(CONTRASTS if "contrast" in places else ())}
     for role in (role for role in roles if role not in settled):
         ranks = {p: rank_as(role, name) for p, name in enumerate(header) if p not in places.values()}
@@ -115,7 +119,7 @@ def find_columns(grid: Grid, options: Options, roles: Collection[str]) -> Column
             )
         if found:
             places[role] = found[0][1]
-    units = {role: units.get(role) or split_unit(header[place])[1] for role, place in places.items()}
+    units |= {role: units.get(role) or split_unit(header[place])[1] for role, place in places.items()}
     columns = Columns(replace(grid, header=header), places, units)
     # Beside one eye's column, a plain `contrast` could be either eye's.
     if set(EYES) & places.keys():
@@ -165,9 +169,30 @@ def refuse_summary_row(units: NDArray, columns: Columns) -> None:
             raise InputError(f"{columns.at(-1)}: '{last}' is a summary, not a response; delete the row")
 
 
-def within(groups: NDArray, units: NDArray) -> NDArray:
-    """Names for units that were numbered anew in each animal, or on each channel."""
-    return (pd.Series(groups).astype(str) + "/" + pd.Series(units).astype(str)).to_numpy(object)
+def distinct_names(names: NDArray, labels: Mapping[str, NDArray], what: str, notes: list[str]) -> NDArray:
+    """Names such as `animal/unit`, where they start anew in each animal, on each probe or on each channel."""
+    own, sites = names, [label for label in labels if rank_as("site", label) is not None]
+    probes = [
+        label for label in labels if rank_as("probe", label) is not None or header_key(label) == "tetrode"
+    ]
+    animals = [label for label in labels if header_key(label) in _ANIMALS]
+    for label in (*sites, *probes, *animals) if what == "unit" else animals:
+        # A unit may drift from one channel to the next, but not to another probe.
+        if splits(codes(names), codes(labels[label])) and (
+            label not in sites or _restart(own, labels[label])
+        ):
+            names = (pd.Series(labels[label]).astype(str) + "/" + pd.Series(names).astype(str)).to_numpy(
+                object
+            )
+            notes.append(f"the {what}s' names repeat in each {label}, so they are now {label}/{what}")
+    return names
+
+
+def _restart(units: NDArray, sites: NDArray) -> bool:
+    """Whether each channel has one of the first two unit numbers, the first being for unsorted spikes."""
+    order = as_labels(pd.Series(units), from_file=True)  # a file's names are text, even if they are numbers
+    unit = codes(order.astype(str) if order.dtype == object else order, sort=True)
+    return pd.Series(unit).groupby(codes(sites)).min().max() <= 1
 
 
 def read_numbers(columns: Columns, roles: Sequence[str], options: Options) -> dict[str, Numbers]:
@@ -209,8 +234,13 @@ def read_labels(columns: Columns, numbers: Mapping[str, Numbers], notes: list[st
     blank = np.zeros(len(grid.cells), bool)
     for name, place in label_places(columns).items():
         labels[name] = as_labels(grid.cells[place], from_file=not grid.typed)
+        if labels[name].dtype.kind in "iu" and labels[name].itemsize < 4:
+            labels[name] = labels[name].astype(int)  # in the byte that MATLAB gives it, twice 170 deg is 84
         if name in numbers and labels[name].dtype.kind not in "iuf":
             labels[name], blank = numbers[name].values, blank | _is_blank(grid.cells[place])
+        if name in numbers and (factor := degrees(columns.units.get(name))):
+            labels[name] = scaled(labels[name], factor)
+            notes.append(f"{name} is in {columns.units[name]}: converted to degrees")
         is_disparity = name in numbers and stimulus_key(name) == "disparity_deg"
         if is_disparity and (is_code := np.abs(labels[name]) >= _LARGEST_DISPARITY_DEG).any():
             labels["disparity_code"] = np.where(is_code, labels[name], np.nan)

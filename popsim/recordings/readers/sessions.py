@@ -17,12 +17,12 @@ from popsim.recordings.labels import codes, splits
 from popsim.recordings.names import rank_as, split_unit
 from popsim.recordings.options import Options
 from popsim.recordings.readers.columns import (
+    distinct_names,
     find_columns,
     label_places,
     listed,
     refuse_summary_row,
     with_data_rows,
-    within,
 )
 from popsim.recordings.readers.onsets import Trials, cut_trials, read_trials, seconds_in, trials_grid
 from popsim.recordings.readers.series import (
@@ -97,7 +97,6 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     if role is None:
         raise columns.lacks("spike_time", ", or leave out the trials option if the table holds responses")
     channel = next((role for role in ("unit", "site") if role in columns.places), None)
-    site = columns.places.get("site") if channel == "unit" else None
     columns = with_data_rows(columns.without(*({"site", "time"} - {role, channel})), columns.places[role])
     times = parse_columns({role: columns[role]}, grid.where, options.decimal, grid.separator)[role].values
     if channel and (nameless := is_empty(columns[channel])).any():
@@ -106,9 +105,12 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     if not np.isfinite(times).any():
         raise InputError(f"{grid.where}: every spike time is missing")
     refuse_summary_row(names, columns)
-    if site is not None and _restart(names, sites := as_labels(columns.grid.cells[site], not grid.typed)):
-        names = within(sites, names)
-        trials.notes.append("the units' numbers start anew on each channel, so they are now channel/unit")
+    labels = {
+        name: as_labels(columns.grid.cells[place], not grid.typed)
+        for name, place in label_places(columns).items()
+    }
+    if channel:
+        names = distinct_names(names, labels, "unit", trials.notes)
     if channel is None and (others := list(label_places(columns))):
         trials.notes.append(
             f"took all spikes as one unit's; if one of {listed(others)} tells units apart, name it with the "
@@ -117,21 +119,11 @@ def read_spike_table(grid: Grid, trials: Trials, options: Options) -> xr.Dataset
     unit = codes(names, sort=True)
     rows = pd.Series(unit).groupby(unit).indices.values()
     firsts = [own[0] for own in rows]
-    labels = {
-        name: as_labels(columns.grid.cells[place], not grid.typed)
-        for name, place in label_places(columns).items()
-    }
     about = {name: values[firsts] for name, values in labels.items() if not splits(unit, codes(values))}
     size_s = seconds_in(columns.units[role], grid.where) if columns.units[role] else None
     return read_trains(
         {names[own[0]]: times[own] for own in rows}, trials, options, grid.where, size_s, about
     )
-
-
-def _restart(units: NDArray, sites: NDArray) -> bool:
-    """Whether each channel has one of the first two unit numbers, the first being for unsorted spikes."""
-    unit = codes(units, sort=True)
-    return splits(unit, codes(sites)) and pd.Series(unit).groupby(codes(sites)).min().max() <= 1
 
 
 def read_pynapple(source: Any, options: Options) -> xr.Dataset:

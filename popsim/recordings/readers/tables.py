@@ -26,6 +26,7 @@ from popsim.recordings.options import Options
 from popsim.recordings.readers.columns import (
     MAIN_ROLES,
     Columns,
+    distinct_names,
     find_columns,
     header_score,
     read_contrasts,
@@ -33,13 +34,11 @@ from popsim.recordings.readers.columns import (
     read_numbers,
     refuse_summary_row,
     with_data_rows,
-    within,
 )
 from popsim.recordings.readers.wide import with_response
 from popsim.recordings.signals import as_recording, dead_sites, describe_signal, kind_of
 from popsim.recordings.units import bin_times_ms, depths_mm
 
-_ANIMALS = {"animal", "animalid", "monkey", "mouse", "cat"}
 _ROLES = (*MAIN_ROLES, "eye", "site", "probe", "depth", "trial", "time", "spike_time")
 
 
@@ -213,10 +212,9 @@ def read_responses_table(grid: Grid, options: Options) -> xr.Dataset:
     if channel == "unit" and options.signal in ("mua", "lfp"):
         channel, table["site"] = "site", table.pop("unit")
     names, apart = table.pop(channel), set(map(header_key, (*options.by, *(options.conditions or ()))))
-    for label in [label for label in table if header_key(label) in _ANIMALS - apart]:
-        if channel in rows.columns.places and splits(codes(names), codes(table[label])):
-            names = within(table[label], names)
-            notes.append(f"the {channel}s' names repeat in each {label}, so they are now {label}/{channel}")
+    if channel in rows.columns.places:
+        labels = {label: values for label, values in table.items() if header_key(label) not in apart}
+        names = distinct_names(names, labels, channel, notes)
     axes, coords = {channel: codes(names)}, {channel: pd.unique(names)}
     if channel == "site":
         axes, coords = _sites(names, table, units.get("depth"), notes)

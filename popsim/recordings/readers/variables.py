@@ -53,6 +53,8 @@ def _flattened(tree: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]
         if issparse(value):
             check_memory(name, "its zeros", 8 * math.prod(value.shape), "save spike times instead")
             value = value.toarray()
+        if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf" and np.ma.is_masked(value):
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
         if isinstance(value, np.ndarray) and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, list) and value and all(isinstance(each, Mapping) for each in value):

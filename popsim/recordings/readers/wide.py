@@ -77,7 +77,8 @@ def with_response(columns: Columns, across: str | None, notes: list[str]) -> Col
         raise InputError(f"wide: the headers {listed(list(spare.values()))} hold no values of {across}")
     notes.append(f"read a column for each {across}: {listed([grid.header[place] for place in values], 4)}")
     unit = next((level.unit for level in levels.values() if level.unit), "")
-    return _melted(columns, values, across, unit if across in ("contrast", "time") else "")
+    is_angle = (stimulus_key(across) or "").endswith("_deg")
+    return _melted(columns, values, across, unit if across in ("contrast", "time") or is_angle else "")
 
 
 def _level(header: str) -> _Level | None:
@@ -101,6 +102,11 @@ def _numbered(spare: dict[int, str]) -> tuple[dict[int, _Level], list[str]]:
     prefixes = [level.prefix for level in levels.values() if level.number != "blank"]
     prefix = max(prefixes, key=prefixes.count, default=None)
     own = {place: each for place, each in levels.items() if each.prefix == prefix or each.number == "blank"}
+    numbers = [_value(each) for each in own.values() if each.number != "blank"]
+    could_be_lags = prefix in ("t", "time") and 0 not in numbers
+    if prefix and not could_be_lags and np.signbit(numbers).all() and (np.diff(numbers) <= 0).all():
+        # In ori-0, ori-45 and ori-90 the hyphen is no minus sign.
+        own = {place: each._replace(number=each.number.removeprefix("-")) for place, each in own.items()}
     others = [spare[p] for p, each in levels.items() if p not in own and not _ASIDES.fullmatch(each.prefix)]
     return (own, others) if len(own) > 1 else ({}, [])
 

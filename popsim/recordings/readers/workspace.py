@@ -67,11 +67,15 @@ def _response(variables: Variables, options: Options) -> str:
 
 def _array(variables: Variables, name: str, options: Options) -> xr.DataArray:
     value, beside = variables.values[name], variables.beside(name)
-    values = value if isinstance(value, xr.Variable) else padded(value, name)
+    given = [axis_named(dim) for dim in options.dims or ()]
+    trial_axis = given.index("trial") - len(given) if "trial" in given else None
+    values = value if isinstance(value, xr.Variable) else padded(value, name, trial_axis)
     coords = {**(options.columns or {}), **(options.coords or {})}
+    units = {}
     for key, label in coords.items():
         if isinstance(label, str):
             coords[key] = variables.values[variables.named(label, "coords")]
+            units[key] = split_unit(field_of(label))[1]
     vectors = _labelling(beside, values.shape, coords, options)
     dims = options.dims
     if dims is None:
@@ -97,7 +101,9 @@ def _array(variables: Variables, name: str, options: Options) -> xr.DataArray:
         for key, label in vectors.items()
         if axis_named(key) in axes or axis_named(key) not in _AXES
     }
-    return label_array(values, name, dims, own | coords)
+    array = label_array(values, name, dims, own | coords)
+    stated = {key: array[key].assign_attrs(units=unit) for key, unit in units.items() if unit}
+    return array.assign_coords(stated)
 
 
 def _labelling(
