@@ -9,18 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from popsim._core.limits import MAX_GRID_CELLS, MAX_POOL_WORK
 from popsim._core.schema import FieldError
+from popsim.engine.capacity import goes_in_passes
 from popsim.engine.kernels.packets import N_LAYERS, SHARED_LENGTH, aligned_zeros, padded_length
 from popsim.engine.kernels.simd import LANES
 from popsim.population.dataset import Units
 
 POOL_REACH_SIGMAS = 4.0
-CACHED_SLOTS = 250_000  # whose cortex takes 12 MB, which a processor's cache may be trusted to hold
-_FEWEST_SLOTS_PER_CELL = 100  # for passes: with fewer, the fields that they keep would outweigh the units
-
-
-def goes_in_passes(n_slots: int, n_cells: int) -> bool:
-    """Whether the layers take a block of steps one after another, since together they overflow the cache."""
-    return n_slots > max(CACHED_SLOTS, _FEWEST_SLOTS_PER_CELL * n_cells**2)
 
 
 @dataclass(frozen=True)

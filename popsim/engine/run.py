@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from popsim._core.threads import worker_pool
 from popsim.engine.beginnings import Beginning, shared_beginnings, with_few_beginnings
+from popsim.engine.capacity import most_kept, most_planes, most_running, one_at_a_time
 from popsim.engine.coefficients import make_circuit
 from popsim.engine.kernels.advance import FINE, Stepper, advance
 from popsim.engine.kernels.barrier import THREADS_CAN_MEET
 from popsim.engine.kernels.bundles import Bundle
-from popsim.engine.kernels.packets import BLOCK_STEPS, State
-from popsim.engine.layout import Layout, goes_in_passes
+from popsim.engine.kernels.packets import BLOCK_STEPS, Readout, State
+from popsim.engine.layout import Layout
 from popsim.engine.options import Clock
 from popsim.engine.pools import make_pools
 from popsim.engine.readout import WeightedSums, make_readout
@@ -36,12 +37,7 @@ from popsim.stimuli.components import Condition
 Deliver = Callable[[int, NDArray[np.float32]], None]  # a condition's number, and its (bin, output) array
 Report = Callable[[float], None]  # the share of the work that is done
 
-BANK_BYTES = 160 * 2**20
-CONDITION_BYTES = 204  # per slot, for each condition that is under way
-CELL_BYTES = 400  # per cell of the pool grid, for each thread of such a condition
-_MOST_KEPT = 16
 _SLOTS_PER_THREAD = 6000  # with fewer, meeting costs more than sharing saves
-_MOST_PLANES = 2048  # held at once, however few the units, so that a long movie gets under way
 _SLOT_STEPS_PER_CALL = 100_000_000  # about a quarter of a second between looks at Ctrl-C
 
 
@@ -92,31 +88,16 @@ class _Crew:
         return [future.result() for future in futures]
 
 
-def most_running(n_slots: int, threads: int) -> int:
-    """How many conditions may share a movie's weights, each holding its state until the movie ends."""
-    return max(threads, BANK_BYTES // (CONDITION_BYTES * n_slots))
-
-
-def most_kept(n_slots: int, n_cells: int) -> int:
-    """How many beginnings' states may be kept, for the conditions that go on from them."""
-    return min(max(BANK_BYTES // (CONDITION_BYTES * n_slots + CELL_BYTES * n_cells**2), 1), _MOST_KEPT)
-
-
-def one_at_a_time(n_slots: int, n_cells: int, threads: int) -> bool:
-    """Whether all threads work on each condition in turn. They need a few rows of the grid each."""
-    return THREADS_CAN_MEET and goes_in_passes(n_slots, n_cells) and 2 * threads <= n_cells
-
-
-def most_planes(n_slots: int) -> int:
-    return min(BANK_BYTES // (4 * n_slots), _MOST_PLANES)
-
-
 def scene_maker(units: Units) -> Callable[[Condition], Scene]:
     return partial(Scene, has_fields=has_fields(units), pooled="monocular" not in units.sheet.disable)
 
 
 class Run:
     """One simulation of a population under a list of conditions."""
+
+    # Set by `execute`, so that the circuit can be laid out while the instruments are being placed
+    readout: Readout
+    _fixed: list[Bundle]
 
     def __init__(self, units: Units, layout: Layout, clock: Clock, threads: int) -> None:
         self.units, self.layout, self.clock, self.threads = units, layout, clock, threads

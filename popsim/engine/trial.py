@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from popsim.engine.capacity import recent_steps
 from popsim.engine.kernels.barrier import COUNTERS_PER_THREAD
 from popsim.engine.kernels.packets import (
     AFFERENT_STATE,
@@ -40,7 +41,7 @@ def resting_state(circuit: Circuit, pools: Pools, readout: Readout, n_bins: int,
     modulator[:] = root / (1 - np.tile(circuit.feedback, len(in_strip)).repeat(in_strip.ravel()) * root)
     turns, arrivals = aligned_zeros((2, len(bands), COUNTERS_PER_THREAD), np.int64)
     turns[:] = CLOSED
-    n_recent, at_rest = 1 if circuit.layers_per_pass == N_LAYERS else BLOCK_STEPS + 1, resting_gains(circuit)
+    n_recent, at_rest = recent_steps(circuit.layers_per_pass < N_LAYERS), resting_gains(circuit)
     gains = aligned_zeros((len(bands), n_recent, *at_rest.shape))
     gains[:] = at_rest
     return State(

@@ -5,20 +5,21 @@ from collections.abc import Sequence
 
 from popsim._core.limits import MAX_PICTURE_PIXELS, check_memory
 from popsim.engine.beginnings import onsets_ms
-from popsim.engine.interventions import count_levels
-from popsim.engine.kernels.packets import BLOCK_STEPS, N_LAYERS, SUMMED
-from popsim.engine.kernels.simd import LANES
-from popsim.engine.layout import goes_in_passes
-from popsim.engine.options import Clock
-from popsim.engine.run import (
+from popsim.engine.capacity import (
     CELL_BYTES,
     CONDITION_BYTES,
+    goes_in_passes,
     most_kept,
     most_planes,
     most_running,
     one_at_a_time,
-    scene_maker,
+    recent_steps,
 )
+from popsim.engine.interventions import count_levels
+from popsim.engine.kernels.packets import N_LAYERS, SUMMED
+from popsim.engine.kernels.simd import LANES
+from popsim.engine.options import Clock
+from popsim.engine.run import scene_maker
 from popsim.engine.schedule import Timetable
 from popsim.instruments.instrument import Setup
 from popsim.noise.trials import trial_bytes
@@ -66,13 +67,7 @@ def engine_bytes(
     weights += threads * _PICTURE_BYTES * max(map(_count_pixels, films), default=0)
     if busiest.mixing != SUMMED:
         weights += n_slots * (_PIXEL_BYTES if films else _FIELD_BYTES)
-    cells = (
-        CELL_BYTES
-        * n_cells**2
-        * threads
-        * (1 + n_kept)
-        * (BLOCK_STEPS if goes_in_passes(n_slots, n_cells) else 1)
-    )
+    cells = CELL_BYTES * n_cells**2 * threads * (1 + n_kept) * recent_steps(goes_in_passes(n_slots, n_cells))
     states = n_slots * (_SHARED_BYTES + CONDITION_BYTES * (n_running + n_kept)) + cells
     return states + weights, n_running + n_kept
 

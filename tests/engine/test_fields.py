@@ -153,7 +153,7 @@ def test_neither_threads_nor_memory_change_what_is_seen(monkeypatch, bank_bytes,
     dots = RandomDots(disparity_deg=[0, 0.1], duration_ms=300, frame_ms=7, diameter_deg=2)
     stimuli = [dots, popsim.Superposition(parts=[dots, Grating(spatial_frequency_cpd=2, duration_ms=20)])]
     expected = popsim.simulate(population, stimuli, "mua", engine=popsim.Engine(threads=2))
-    monkeypatch.setattr("popsim.engine.run.BANK_BYTES", bank_bytes)
+    monkeypatch.setattr("popsim.engine.capacity.BANK_BYTES", bank_bytes)
     xr.testing.assert_identical(
         popsim.simulate(population, stimuli, "mua", engine=popsim.Engine(threads=threads)), expected
     )

@@ -100,7 +100,7 @@ def test_what_is_recorded_does_not_change_the_numbers(population, reference):
 def test_conditions_in_separate_batches_give_the_same_numbers(population, monkeypatch):
     stimulus = popsim.Gabor(sigma_deg=[0.2, 0.5], orientation_deg=[0, 45], duration_ms=20)
     together = popsim.simulate(population, stimulus, "mua")
-    monkeypatch.setattr("popsim.engine.run.BANK_BYTES", 1)
+    monkeypatch.setattr("popsim.engine.capacity.BANK_BYTES", 1)
     xr.testing.assert_identical(together, popsim.simulate(population, stimulus, "mua"))
 
 
@@ -123,6 +123,6 @@ def test_a_movie_gives_the_same_numbers_if_its_frames_do_not_fit_at_once(monkeyp
     )
     stimuli = [popsim.Grating(contrast=[0, 0.5]), movie, popsim.Gabor(sigma_deg=0.3)]
     together = popsim.simulate(population, stimuli, "mua")
-    monkeypatch.setattr("popsim.engine.run.BANK_BYTES", bank_bytes)
+    monkeypatch.setattr("popsim.engine.capacity.BANK_BYTES", bank_bytes)
     in_spans = popsim.simulate(population, stimuli, "mua", engine=popsim.Engine(threads=threads))
     xr.testing.assert_identical(together, in_spans)

@@ -101,7 +101,7 @@ def test_a_shared_beginning_gives_what_each_condition_does_from_rest(
 def test_a_beginning_outlasts_the_batches_of_its_conditions(population, monkeypatch, steps_taken, adapter):
     stimulus = popsim.AdaptTest(adapter=adapter, test=TESTS)
     expected, n_steps = simulate(population, stimulus), sum(steps_taken)
-    monkeypatch.setattr(run, "BANK_BYTES", 1)
+    monkeypatch.setattr("popsim.engine.capacity.BANK_BYTES", 1)
     xr.testing.assert_identical(simulate(population, stimulus), expected)
     assert sum(steps_taken) == 2 * n_steps
 
@@ -152,7 +152,7 @@ def test_layers_in_passes_give_what_they_do_together(population, monkeypatch):
     stimulus = popsim.AdaptTest(adapter=ADAPTER, test=TESTS)
     patch = popsim.Intervention(layer="granular", gain=0.5, radius_mm=0.5, onset_ms=30)
     together = simulate(population, stimulus, interventions=patch)
-    for module in ("layout", "run"):
+    for module in ("layout", "capacity"):
         monkeypatch.setattr(f"popsim.engine.{module}.goes_in_passes", lambda *_: True)
     one, three = (simulate(population, stimulus, threads, interventions=patch) for threads in (1, 3))
     xr.testing.assert_identical(one, three)

@@ -31,6 +31,7 @@ SUMMED, RESCALED, DIRECTED = range(3)
 # A layer's mean unit at a node: its modulator, its potential / its input, and that times its afferent weight
 MODULATOR, OF_CURRENT, OF_DRIVE = range(GAIN_PLANES := 3)
 SHARED_LENGTH = N_LAYERS * LANES  # of a coefficient that all units of a layer share
+COEFFICIENTS_AHEAD = 3 * LANES  # slots, by which the afferents prefetch those and their weights
 
 
 _PAGE_BYTES = 4096
@@ -82,7 +83,7 @@ def coefficient(values: NDArray, layer: int, slot: int) -> Vector:
 @compiled
 def afferent_coefficient(values: NDArray, layer: int, slot: int) -> Vector:
     """The same, for those that are read too seldom to stay in the cache."""
-    prefetch(values, slot + 3 * LANES if len(values) > SHARED_LENGTH else 0)
+    prefetch(values, slot + COEFFICIENTS_AHEAD if len(values) > SHARED_LENGTH else 0)
     return coefficient(values, layer, slot)
 
 

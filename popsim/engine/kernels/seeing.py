@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from popsim.engine.kernels.inlining import compiled
 from popsim.engine.kernels.packets import (
     BLOCK_STEPS,
+    COEFFICIENTS_AHEAD,
     DIRECTED,
     ENERGY,
     FILTER_STATE,
@@ -35,7 +36,6 @@ from popsim.engine.kernels.simd import (
     store_at,
 )
 
-_AHEAD = 3 * LANES
 _STRIDE = N_TARGETS * LANES  # from one step's sums to the next's
 _FILTERED_SIZE = 2 * FILTER_STATE.itemsize // 4
 
@@ -86,7 +86,7 @@ def eye_of(inputs: Inputs, layer: int, eye: int, first_step: int) -> Eye:
 
 @compiled
 def _weights(inputs: Inputs, row: Row, slot: int) -> Vector:
-    prefetch(inputs.weights, row[0] + slot + _AHEAD)
+    prefetch(inputs.weights, row[0] + slot + COEFFICIENTS_AHEAD)
     return load_at(inputs.weights, row[0] + slot)
 
 
