@@ -16,6 +16,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import popsim
+from popsim._core.kernel_cache import COMPILING
+
 LIMIT_S = 2.0
 GRATING = {"kind": "grating", "contrast": [0.2, 0.8], "diameter_deg": 1.5}
 LONG = {
@@ -75,7 +78,7 @@ def delay_s(arguments: list[str], after_s: float | None, folder: Path, **environ
     # Python ends by the signal itself if it came during an `exec`; a shell shows both as 130.
     if (
         process.returncode not in (130, -signal.SIGINT)
-        or said != "interrupted\n"
+        or said.removeprefix(f"{COMPILING}\n") != "interrupted\n"
         or any(folder.rglob("*.partial"))
     ):
         raise SystemExit(f"{' '.join(arguments)} at {after_s} s: status {process.returncode}, {said!r}")
@@ -83,8 +86,6 @@ def delay_s(arguments: list[str], after_s: float | None, folder: Path, **environ
 
 
 def main() -> None:
-    import popsim
-
     # So that the warm jobs find their kernels compiled.
     cells = popsim.make_population(n_units=100)
     popsim.fitting.fit(
