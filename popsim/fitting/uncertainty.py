@@ -114,7 +114,11 @@ def _resample(
     if data.courses is not None:
         return resampled_means(data, unit, used, resamples, rng)
     mean, weight, count = data.mean[unit, used], data.weight[unit, used], data.count[unit, used]
+    is_baseline = np.zeros(mean.size, bool)
     if data.trials is not None and used.any() and count.min() > 1:
+        is_baseline = (
+            blank_shares(problem.units.take(slice(unit, unit + 1)))[0, used] > 0
+        ) & problem.baseline_from_blank
         freedom = int((count - 1).sum())
         point = np.repeat(np.arange(count.size), count)
         drawn = data.trials.first[unit, used][point] + rng.integers(
@@ -133,6 +137,10 @@ def _resample(
         signs = rng.choice([-1.0, 1.0], (resamples, mean.size))
         noise = rng.choice(residuals, signs.shape) * signs / np.sqrt(weight)
     # The noise level is itself uncertain. Drawing it too widens the intervals as Student's t does.
+    variance = np.tile(freedom / rng.chisquare(freedom, (resamples, 1)), mean.size)
+    if is_baseline.any():  # which rests on the blanks alone, so only their trials tell its noise
+        freedom = int((count - 1)[is_baseline].sum())
+        variance[:, is_baseline] = freedom / rng.chisquare(freedom, (resamples, 1))
     responses = np.zeros((resamples, used.size))
-    responses[:, used] = centre + noise * np.sqrt(freedom / rng.chisquare(freedom, (resamples, 1)))
+    responses[:, used] = centre + noise * np.sqrt(variance)
     return responses

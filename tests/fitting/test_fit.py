@@ -118,6 +118,14 @@ def test_bootstrap_intervals_cover_the_truth(trials):
         assert 0.83 < covered < 0.97  # three binomial standard deviations
 
 
+def test_the_interval_of_a_baseline_from_few_blanks_is_students():
+    data = one_eye(curve(LEVELS) + noise(40, 5, 6), ("unit", "trial", "condition"))
+    fits = fit(data, "naka-rushton", fixed={"c50": 0.2, "n": 2}, bootstrap=400, starts=1)
+    error = data.isel(condition=0).std("trial", ddof=1) / np.sqrt(5)
+    in_errors = (fits.baseline_high - fits.baseline_low) / 2 / error
+    assert in_errors.mean() == pytest.approx(2.776, rel=0.05)  # Student's t for 4 degrees of freedom
+
+
 def test_results_depend_on_the_seed_but_not_on_threads():
     data = one_eye(curve(LEVELS) + noise(30, 6))
     first, second = (fit(data, "naka-rushton", bootstrap=50, threads=threads) for threads in (1, 3))
