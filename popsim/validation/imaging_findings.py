@@ -83,8 +83,8 @@ STUDY = Study("macaque", ImagingExperiment)
 @STUDY.finding("vsdi-spread", "Sit Fig. 1", "2.1, 1.8 mm", "each within 0.3 mm; major wider")
 def _spread(imaging: ImagingExperiment) -> Measurement:
     """Sigma of the fitted Gaussian along its major and minor axes, averaged over contrasts."""
-    major, minor = (imaging.profile[f"sigma_{axis}_mm"].mean().item() for axis in ("major", "minor"))
-    along_x = exceeds(45, abs(imaging.profile.angle_deg).max().item(), 10)
+    major, minor = (imaging.profile[f"sigma_{axis}_mm"].values.mean() for axis in ("major", "minor"))
+    along_x = exceeds(45, abs(imaging.profile.angle_deg.values).max(), 10)
     return Measurement(
         numbers([major, minor], 2, "mm"), (within(major, 2.1, 0.3), within(minor, 1.8, 0.3), along_x)
     )
@@ -93,8 +93,8 @@ def _spread(imaging: ImagingExperiment) -> Measurement:
 @STUDY.finding("vsdi-invariance", "Sit Fig. 1E", "1", "1 to 1.15")
 def _invariance(imaging: ImagingExperiment) -> Measurement:
     """Widest / narrowest sigma across contrasts, on the worse axis."""
-    sigmas = imaging.profile[["sigma_major_mm", "sigma_minor_mm"]]
-    value = (sigmas.max() / sigmas.min()).to_array().max().item()
+    sigmas = imaging.profile[["sigma_major_mm", "sigma_minor_mm"]].to_array().values
+    value = float((sigmas.max(axis=1) / sigmas.min(axis=1)).max())  # NaN if any contrast has no fit
     return Measurement(numbers(value, 3), (Check(value, high=1.15, scale=0.05),))
 
 
