@@ -15,6 +15,9 @@ from popsim.population.dataset import Units
 from popsim.stimuli.envelopes import Envelope
 
 _BLUR_WORK_PER_CALL = 20_000_000  # about a twentieth of a second between looks at Ctrl-C
+_EMPTY_PIXELS = (
+    "vsdi: some pixels have no unit in reach, and read 0; raise n_units, pixel_mm, blur_mm or depth_decay_mm"
+)
 
 
 def set_up_camera(record: Record, units: Units, centre: Envelope) -> Setup | None:
@@ -80,7 +83,7 @@ def camera(record: Record, units: Units, axes: list[tuple[float, NDArray]]) -> I
             )
         return out
 
-    # The resting fluorescence, as in dF/F. A pixel with no unit in reach reads 0.
+    # The resting fluorescence, as in dF/F.
     resting = blurred(np.bincount(pixel, weight, math.prod(shape)))
     scale = np.divide(1, resting, out=np.zeros_like(resting), where=resting > 1e-30).astype(np.float32)
     coords: Coords = {
@@ -94,4 +97,5 @@ def camera(record: Record, units: Units, axes: list[tuple[float, NDArray]]) -> I
         coords,
         WeightedSums("potential", math.prod(shape), pixel, np.arange(len(units)), weight),
         lambda sums: blurred(sums) * scale,
+        warning="" if scale.all() else _EMPTY_PIXELS,
     )

@@ -21,6 +21,7 @@ class Instrument:
     coords: Coords
     sums: WeightedSums
     arrange: Callable[[NDArray], NDArray]
+    warning: str = ""  # for the caller to give, since instruments are built on another thread
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from popsim.engine import Engine
 from popsim.engine.interventions import Intervention
 from popsim.engine.layout import make_layout
 from popsim.engine.run import Run
-from popsim.errors import DivergenceError
+from popsim.errors import DivergenceError, warn
 from popsim.instruments import Record
 from popsim.instruments.instrument import Instrument
 from popsim.noise import Noise
@@ -105,6 +105,8 @@ def simulate(
         layout = make_layout(units, plan.n_cells)
         simulator = Run(units, layout, plan.clock.in_parts(plan.n_parts), plan.threads)
         instruments, is_unedited = placed.result(), checksum.result() == population.attrs.get("checksum")
+    for message in (each.warning for each in instruments if each.warning):
+        warn(message)
     signals, courses = _record(simulator, plan, instruments, progress)
     del simulator, layout  # their memory is free for the trials
 

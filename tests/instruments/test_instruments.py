@@ -30,6 +30,14 @@ def test_a_contact_averages_the_rates_around_it(result):
     assert_allclose(sites, expected, atol=0.02 * float(expected.max()))
 
 
+def test_pixels_without_a_unit_are_warned_of():
+    sparse = popsim.make_population("macaque", n_units=60, size_mm=3)
+    with pytest.warns(UserWarning, match="pixels have no unit in reach") as caught:
+        result = popsim.simulate(sparse, GRATING, Record(signals="vsdi", blur_mm=0))
+    assert caught[0].filename == __file__
+    assert 0 < result.vsdi.any(["condition", "time"]).sum() <= 60
+
+
 def test_contacts_span_the_layers_every_tenth_of_a_millimetre(result):
     probe = result.mua.isel(site=result.site_probe == 3)
     assert_allclose(probe.site_depth_mm, np.arange(0.05, 1.8, 0.1))
