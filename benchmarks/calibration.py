@@ -36,7 +36,7 @@ def record(truth: dict[str, float], seed: int, signal: str) -> xr.Dataset:
 
 
 def main(sessions: int = 1, first: int = 0) -> None:
-    """Each session takes about two minutes; 20 measure the intervals."""
+    """Each session takes a few minutes; 20 measure the intervals."""
     popsim.simulate(popsim.make_population(n_units=300), popsim.Grating(), "mua")  # compiles
     rows, seconds = [], []
     for seed in range(first, first + sessions):
