@@ -91,6 +91,15 @@ def test_a_large_array_stays_in_its_file_until_it_is_used(monkeypatch):
     assert_array_equal(mua[1, :, [3, 1], 2:], VALUES[[0, 2]][:, [3, 1], 2:])
 
 
+def test_a_small_field_may_have_the_name_of_a_large_one(monkeypatch):
+    for module in lazy, matlab:
+        monkeypatch.setattr(module, "LARGEST_READ_AT_ONCE", 100)
+    path = save_matlab("a.mat", {"mua": {"data": VALUES}, "stim": {"data": np.array([1.0, 0, 1])}}, "7.3")
+    options = {"dims": ("trial", "site", "time"), "coords": {"contrast": "stim.data"}, "step_ms": 5}
+    mua = read_recording(path, variable="mua.data", signal="mua", **options).mua_trials
+    assert_array_equal(mua[1], VALUES[[0, 2]])
+
+
 @with_public_data
 def test_eeg_of_a_hundred_people():
     path, percent = DATA / "ssvep-all-electrodes.mat", [0, 2, 4, 8, 16, 32, 64]

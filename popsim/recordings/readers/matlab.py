@@ -1,11 +1,11 @@
 """MATLAB files of every version, through pymatreader."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from popsim._core.limits import check_memory
 from popsim.io.hdf5 import ColumnMajor, Stored, hdf5_file
@@ -44,24 +44,32 @@ def matlab_variables(path: Path) -> Variables:
     return Variables(_tidied(tree), str(path), _OBJECTS * has_objects)
 
 
-def _large_arrays(path: Path) -> dict[str, xr.Variable]:
-    """Those that are left in the file until they are used."""
-    found = {}
+def _large_arrays(path: Path) -> dict[str, Any]:
+    """Those that are left in the file until they are used, and small ones of the same name in other structs.
 
-    def visit(group: Any) -> None:
-        for name, item in group.items():
-            if hasattr(item, "items"):
-                if not name.startswith("#"):
-                    visit(item)
-            elif (
-                item.dtype.kind in "iuf" and item.nbytes > LARGEST_READ_AT_ONCE and sorted(item.shape)[-2] > 1
-            ):
-                dims = [f"axis_{number}" for number in range(item.ndim)]
-                found[item.name.lstrip("/")] = ColumnMajor(Stored.of(item, "MATLAB")).variable(dims)
-
+    The library can only be told to skip a name, wherever it stands.
+    """
     with hdf5_file(path, "MATLAB") as file:
-        visit(file)
+        arrays = list(_numeric_arrays(file))
+        large = [each for each in arrays if each.nbytes > LARGEST_READ_AT_ONCE and sorted(each.shape)[-2] > 1]
+        fields = {each.name.rpartition("/")[2] for each in large}
+        found = {}
+        for item in (each for each in arrays if each.name.rpartition("/")[2] in fields):
+            dims = [f"axis_{number}" for number in range(item.ndim)]
+            stored = ColumnMajor(Stored.of(item, "MATLAB")).variable(dims) if item in large else None
+            found[item.name.lstrip("/")] = item[()].T.squeeze() if stored is None else stored
     return found
+
+
+def _numeric_arrays(group: Any) -> Iterator[Any]:
+    for name, item in group.items():
+        if hasattr(item, "items"):
+            if not name.startswith("#"):
+                yield from _numeric_arrays(item)
+        elif item.attrs.get("MATLAB_class") == b"char" or item.attrs.get("MATLAB_empty"):
+            continue  # their numbers stand for letters, or for a shape
+        elif item.dtype.kind in "iuf":
+            yield item
 
 
 def _with_cells_in_shape(value: Any, item: Any) -> Any:
