@@ -24,41 +24,50 @@ def matlab_variables(path: Path) -> Variables:
     import pymatreader
 
     is_hdf5 = first_bytes(path).startswith(b"MATLAB 7.3")
-    large = _large_arrays(path) if is_hdf5 else {}
-    if not large:
+    apart = _arrays_apart(path) if is_hdf5 else {}
+    if not apart:
         check_memory(str(path), "reading it", 2 * path.stat().st_size, "save it in MATLAB with -v7.3")
     with unreadable(path, "MATLAB"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        skipped = ["#subsystem#", *(name.rpartition("/")[2] for name in large)]
+        skipped = ["#subsystem#", *map(_field, apart)]
         tree = pymatreader.read_mat(path, ignore_fields=skipped)
     if is_hdf5:
         with hdf5_file(path, "MATLAB") as file:
             tree = _with_cells_in_shape(tree, file)
-    for name in large:
+    for name, array in apart.items():
         *structs, field = name.split("/")
         parent = tree
         for struct in structs:
             parent = parent.setdefault(struct, {})
-        parent[field] = large[name]
+        parent[field] = array
     has_objects = any("import" in str(each.message) for each in caught)
     return Variables(_tidied(tree), str(path), _OBJECTS * has_objects)
 
 
-def _large_arrays(path: Path) -> dict[str, Any]:
-    """Those that are left in the file until they are used, and small ones of the same name in other structs.
+def _arrays_apart(path: Path) -> dict[str, Any]:
+    """Large arrays, which are left in the file until they are used, and small ones of the same name.
 
-    The library can only be told to skip a name, wherever it stands.
+    The library can only be told to skip a name, in whichever struct it stands.
     """
+    found = {}
     with hdf5_file(path, "MATLAB") as file:
-        arrays = list(_numeric_arrays(file))
-        large = [each for each in arrays if each.nbytes > LARGEST_READ_AT_ONCE and sorted(each.shape)[-2] > 1]
-        fields = {each.name.rpartition("/")[2] for each in large}
-        found = {}
-        for item in (each for each in arrays if each.name.rpartition("/")[2] in fields):
-            dims = [f"axis_{number}" for number in range(item.ndim)]
-            stored = ColumnMajor(Stored.of(item, "MATLAB")).variable(dims) if item in large else None
-            found[item.name.lstrip("/")] = item[()].T.squeeze() if stored is None else stored
+        arrays = {item.name.lstrip("/"): item for item in _numeric_arrays(file)}
+        fields = {_field(name) for name, item in arrays.items() if _is_large(item)}
+        for name, item in arrays.items():
+            if _is_large(item):
+                dims = [f"axis_{number}" for number in range(item.ndim)]
+                found[name] = ColumnMajor(Stored.of(item, "MATLAB")).variable(dims)
+            elif _field(name) in fields:
+                found[name] = item[()].T.squeeze()
     return found
+
+
+def _is_large(item: Any) -> bool:
+    return item.nbytes > LARGEST_READ_AT_ONCE and sorted(item.shape)[-2] > 1
+
+
+def _field(name: str) -> str:
+    return name.rpartition("/")[2]
 
 
 def _numeric_arrays(group: Any) -> Iterator[Any]:
